@@ -11,8 +11,8 @@ from .engines.choice import engine_of_functional, engines_between
 from .engines.engine import Engine
 from .engines.power import PowerEngine, warn_if_unsteady
 from .errors import GSTError, require_count
-from .parallel import Array, first_index
-from .shell import Action, shell_matrix
+from .support.parallel import Array, first_index
+from .support.shell import Action, shell_matrix
 
 MOST_DENSE_UNKNOWNS = 5000
 

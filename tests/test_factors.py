@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 from firedrake import COMM_WORLD
 
-from firedrake_gst.factors import seams
-from firedrake_gst.factors.factoriser import Factoriser, SingularMatrix
-from firedrake_gst.matrices import from_local_rows
+from firedrake_gst.solvers.lu import seams
+from firedrake_gst.solvers.lu.factoriser import Factoriser, SingularMatrix
+from firedrake_gst.support.matrices import from_local_rows
 
 
 def distributed(dense):

@@ -8,8 +8,8 @@ from helpers import random_like, recorded
 
 from firedrake_gst import GSTSolver, Propagator, compute_gst
 from firedrake_gst.engines.memory import available_memory
-from firedrake_gst.factors.substructure import SubstructureFactor
-from firedrake_gst.steps.templates import Template
+from firedrake_gst.solvers.lu.substructure import SubstructureFactor
+from firedrake_gst.templates.template import Template
 
 
 def six_steps():

@@ -15,7 +15,7 @@ from ..errors import GSTConvergenceError, GSTError, require_count
 from ..propagator import Propagator, engine_of, propagator_on
 from ..results.curve import GrowthCurve
 from ..results.triplets import GSTResult
-from ..spaces import as_list
+from ..support.spaces import as_list
 from ..tape.marks import is_pinned
 from .gst import SOLVER_OPTIONS, GSTSolver, problem_of, releasing, split_options
 

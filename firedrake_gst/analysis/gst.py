@@ -19,10 +19,10 @@ from ..engines.engine import Engine
 from ..errors import GSTConvergenceError, GSTError, require_count
 from ..norms.admissible import InputNorm
 from ..norms.norm import Norm
-from ..parallel import Array
 from ..propagator import Propagator, engine_of, propagator_on
-from ..reporting import Progress, event
 from ..results.triplets import GSTResult
+from ..support.parallel import Array
+from ..support.reporting import Progress, event
 
 SOLVER_OPTIONS = "ic_bcs", "ic_constraint", "solver_parameters", "options_prefix", "restart_file"
 

@@ -15,13 +15,13 @@ from pyadjoint import Tape, continue_annotation, no_annotations, set_working_tap
 from ..engines.choice import engines_between, require_settings
 from ..errors import GSTError, require_count, require_positive
 from ..norms.admissible import InputNorm
-from ..parallel import Array
-from ..reporting import Progress, event
 from ..results.lyapunov import LyapunovSpectrum
-from ..spaces import Side, as_list, is_restricted, plain_space, set_owned_values
-from ..steps.templates import Templates
+from ..support.parallel import Array
+from ..support.reporting import Progress, event
+from ..support.spaces import Side, as_list, is_restricted, plain_space, set_owned_values
 from ..tape import adapter
 from ..tape.marks import pin
+from ..templates.template import Templates
 
 LOST = 1e-13
 WINDOWS_PER_CLEANUP = 20

@@ -13,10 +13,10 @@ from ..eigen.schur import InvariantSubspace
 from ..engines.power import require_square
 from ..errors import GSTConvergenceError, require_count, require_positive
 from ..norms.admissible import InputNorm
-from ..parallel import Array, total
 from ..propagator import Propagator, engine_of
-from ..reporting import Progress, event
 from ..results.modes import Mode, Modes
+from ..support.parallel import Array, total
+from ..support.reporting import Progress, event
 
 EQUAL = 1e-7
 PARTNER = 1e-4  # how far the adjoint's eigenvalues may be from the direct ones, as both can be ill-conditioned

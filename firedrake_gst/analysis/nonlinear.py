@@ -13,12 +13,12 @@ from pyadjoint import no_annotations
 from ..eigen.options import options_manager, refusing_options
 from ..engines.engine import Engine
 from ..errors import GSTError, StepError, require_positive
-from ..matrices import vector
-from ..parallel import Array
 from ..propagator import Propagator, engine_of
-from ..reporting import Progress, event
 from ..results.nonlinear import NonlinearOptimal
-from ..shell import Guard, shell_matrix, solve_with
+from ..support.matrices import vector
+from ..support.parallel import Array
+from ..support.reporting import Progress, event
+from ..support.shell import Guard, shell_matrix, solve_with
 from .gst import GSTSolver, Problem, problem_of
 from .perturbed import prepare_replays
 

@@ -9,8 +9,8 @@ from pyadjoint import no_annotations
 from ..engines.engine import Engine
 from ..errors import GSTError, require_positive
 from ..norms.norm import Norm
-from ..parallel import Array
 from ..propagator import Propagator, engine_of
+from ..support.parallel import Array
 
 WORST_REPLAY = 1e-2
 

@@ -6,11 +6,11 @@ from pyadjoint import no_annotations
 
 from ..errors import require_positive
 from ..norms.admissible import InputNorm
-from ..parallel import Array, length, total
 from ..propagator import Propagator, engine_of
-from ..reporting import Progress
 from ..results.report import TaylorTable, Verification
-from ..sampling import Samples
+from ..support.parallel import Array, length, total
+from ..support.reporting import Progress
+from ..support.sampling import Samples
 
 HALVINGS = 5
 

@@ -6,7 +6,7 @@ from enum import Enum, auto
 import numpy as np
 
 from ..norms.admissible import InputNorm
-from ..parallel import Array
+from ..support.parallel import Array
 from .subspace import Subspace
 
 # A random vector has 1/sqrt(n) along any direction. The chance that it has under this share of that is about as small.

@@ -11,11 +11,11 @@ import numpy as np
 from mpi4py import MPI
 
 from ..errors import GSTError
-from ..files import replacing, require_path, require_version, require_writable
 from ..norms.admissible import InputNorm
 from ..norms.norm import Norm
-from ..parallel import Array, generator, on_root
-from ..sampling import Samples
+from ..support.files import replacing, require_path, require_version, require_writable
+from ..support.parallel import Array, generator, on_root
+from ..support.sampling import Samples
 from .subspace import Products
 from .table import Table, read_numbers
 

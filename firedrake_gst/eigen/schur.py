@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from slepc4py import SLEPc
 
-from ..matrices import vector
 from ..norms.admissible import InputNorm
-from ..parallel import Array, total
-from ..shell import Action, Guard, shell_matrix
+from ..support.matrices import vector
+from ..support.parallel import Array, total
+from ..support.shell import Action, Guard, shell_matrix
 from .options import configure, eigensolver
 
 EXTRA_BASIS = 40

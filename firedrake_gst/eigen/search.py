@@ -14,11 +14,11 @@ from slepc4py import SLEPc
 
 from ..engines.engine import Engine
 from ..errors import GSTError
-from ..matrices import vector
 from ..norms.admissible import InputNorm
 from ..norms.norm import Norm
-from ..parallel import Array
-from ..shell import Action, Guard, shell_matrix, solve_with
+from ..support.matrices import vector
+from ..support.parallel import Array
+from ..support.shell import Action, Guard, shell_matrix, solve_with
 from .judge import Judge, Verdict
 from .options import configure, eigensolver, options_manager
 from .restart import RestartFile

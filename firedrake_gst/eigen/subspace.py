@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import GSTError
 from ..norms.admissible import InputNorm
-from ..parallel import Array
+from ..support.parallel import Array
 
 MOST_ASYMMETRY = 1e-5
 ROUNDING = 1e-14

@@ -9,12 +9,12 @@ from firedrake.petsc import PETSc
 from scipy.spatial import KDTree
 
 from ..errors import GSTError
-from ..factors.vectors import Vectors
-from ..matrices import vector
 from ..norms.inverses import definite_inverse
-from ..parallel import Array, anywhere, first_index
-from ..sampling import Samples
-from ..shell import Action
+from ..support.matrices import vector
+from ..support.parallel import Array, anywhere, first_index
+from ..support.sampling import Samples
+from ..support.shell import Action
+from ..support.vectors import Vectors
 
 SAME_POINT = 1e-10
 CHUNK = 2**18

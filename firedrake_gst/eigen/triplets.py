@@ -5,8 +5,8 @@ import numpy as np
 
 from ..norms.admissible import InputNorm
 from ..norms.norm import Norm
-from ..parallel import Array
 from ..results.triplets import GSTResult, Triplet
+from ..support.parallel import Array
 from .subspace import Subspace
 
 ZERO = 1e-8  # of the largest singular value, whose square is then all that rounding leaves

@@ -11,11 +11,11 @@ from pyadjoint import ReducedFunctional, Tape, get_working_tape
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
 from ..errors import GSTError
-from ..reporting import cite_paper, require_progress
-from ..spaces import Side, plain_space
-from ..steps.templates import Templates
+from ..support.reporting import cite_paper, require_progress
+from ..support.spaces import Side, plain_space
 from ..tape.marks import read_marks
 from ..tape.window import Window
+from ..templates.template import Templates
 from .engine import Engine
 from .functional import FunctionalEngine
 from .linearised import LinearisedEngine

@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ..parallel import Array
-from ..spaces import Side
+from ..support.parallel import Array
+from ..support.spaces import Side
 
 
 @dataclass

@@ -8,9 +8,9 @@ import firedrake as fd
 import numpy as np
 
 from ..errors import GSTError, StepError
-from ..parallel import Array, anywhere
-from ..reporting import event
-from ..spaces import Side, as_list, plain_space, vector_values
+from ..support.parallel import Array, anywhere
+from ..support.reporting import event
+from ..support.spaces import Side, as_list, plain_space, vector_values
 from .engine import Engine, Run
 
 

@@ -1,9 +1,9 @@
 """The default engine: sweeps through stored linear steps."""
 from __future__ import annotations
 
-from ..parallel import Array, length
-from ..reporting import event
 from ..steps.step import State
+from ..support.parallel import Array, length
+from ..support.reporting import event
 from ..tape.timeline import timeline
 from ..tape.window import leading_to
 from .engine import Engine, Run

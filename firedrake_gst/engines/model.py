@@ -6,21 +6,21 @@ from typing import Any
 
 import numpy as np
 
+from ..checks.audit import audit_doubtful_values, audit_step
+from ..checks.untaped import audit_applied_conditions, audit_links
 from ..errors import GSTError, naming_step, underivable
-from ..parallel import Array
-from ..reporting import Progress, event
+from ..solvers.store import Store
 from ..steps.step import State, Step
-from ..steps.store import Store
-from ..steps.templates import Templates
+from ..steps.trajectory import Trajectory
 from ..steps.workshop import Workshop
+from ..support.parallel import Array
+from ..support.reporting import Progress, event
 from ..tape.records import Foreign, Record
 from ..tape.window import Window
-from .audit import audit_doubtful_values, audit_step
-from .links import audit_applied_conditions, audit_links
+from ..templates.template import Templates
 from .memory import budget, in_mib
 from .replay import Replay
 from .sweeps import Port
-from .trajectory import Trajectory
 
 
 @dataclass

@@ -4,7 +4,7 @@ from __future__ import annotations
 import warnings
 
 from ..errors import GSTError, StepError
-from ..parallel import Array, length
+from ..support.parallel import Array, length
 from .engine import Engine, Run
 
 DRIFT = 1e-3

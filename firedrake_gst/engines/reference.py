@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import GSTError
-from ..parallel import Array, generator, length
-from ..spaces import FIELDS, Side, is_restricted
 from ..steps.foreign import as_tape_value
 from ..steps.step import layout_of
+from ..support.parallel import Array, generator, length
+from ..support.spaces import FIELDS, Side, is_restricted
 from ..tape import adapter
 from ..tape.records import Combination, Foreign, Node, Record, Solve
 from .functional import FunctionalEngine

@@ -4,10 +4,10 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from ..errors import naming_step
-from ..parallel import Array
 from ..steps.step import digest_of
+from ..steps.trajectory import Trajectory
+from ..support.parallel import Array
 from ..tape.records import Node, Solve
-from .trajectory import Trajectory
 
 
 class Replay:

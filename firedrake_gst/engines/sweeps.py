@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import GSTError, StepError
-from ..parallel import Array, total
-from ..spaces import Side
 from ..steps.step import Step, layout_of
+from ..support.parallel import Array, total
+from ..support.spaces import Side
 from ..tape.ends import End
 from ..tape.records import Node
 from ..tape.window import Window

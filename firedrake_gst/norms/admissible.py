@@ -8,11 +8,11 @@ import firedrake as fd
 import numpy as np
 
 from ..errors import GSTError
-from ..matrices import joined, plus_diagonal, scaled, zero_matrix
-from ..parallel import Array, total
-from ..sampling import Samples
-from ..shell import Action
-from ..spaces import Side, as_list, is_restricted, local_size, plain_space, same_space
+from ..support.matrices import joined, plus_diagonal, scaled, zero_matrix
+from ..support.parallel import Array, total
+from ..support.sampling import Samples
+from ..support.shell import Action
+from ..support.spaces import Side, as_list, is_restricted, local_size, plain_space, same_space
 from ..tape.adapter import wall_of
 from ..tape.walls import PlacedWall, restriction
 from .checks import require_definite

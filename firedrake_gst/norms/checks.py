@@ -8,8 +8,8 @@ from firedrake.petsc import PETSc
 from petsctools import OptionsManager, get_external_packages
 
 from ..errors import GSTError
-from ..matrices import plus_diagonal, scaled, squared_row_lengths, transposed, vector
-from ..parallel import Array, anywhere, generator
+from ..support.matrices import plus_diagonal, scaled, squared_row_lengths, transposed, vector
+from ..support.parallel import Array, anywhere, generator
 
 UNSEEN = 1e-24  # the square of a basis function that vanishes but for rounding
 ROUNDING = 1e-10

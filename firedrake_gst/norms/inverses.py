@@ -7,13 +7,13 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..errors import GSTError
-from ..factors.factoriser import Factoriser, SingularMatrix
-from ..factors.package import PackageFactor
-from ..factors.vectors import Vectors
-from ..matrices import diagonal_matrix, joined, plus_diagonal, scaled, squared_row_lengths, transposed
-from ..parallel import Array, length
-from ..shell import Action
-from ..steps.maps import SparseMatrix
+from ..solvers.lu.factoriser import Factoriser, SingularMatrix
+from ..solvers.lu.package import PackageFactor
+from ..support.maps import SparseMatrix
+from ..support.matrices import diagonal_matrix, joined, plus_diagonal, scaled, squared_row_lengths, transposed
+from ..support.parallel import Array, length
+from ..support.shell import Action
+from ..support.vectors import Vectors
 
 REGULARISATION = 1e-11
 MOST_REFINEMENTS = 20

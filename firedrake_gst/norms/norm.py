@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import GSTError
-from ..matrices import block_diagonal
-from ..parallel import Array, anywhere, total
-from ..spaces import Side, is_cheap_to_factorise
-from ..steps.maps import SparseMatrix
+from ..support.maps import SparseMatrix
+from ..support.matrices import block_diagonal
+from ..support.parallel import Array, anywhere, total
+from ..support.spaces import Side, is_cheap_to_factorise
 from .checks import require_semidefinite, seen_unknowns
 from .spellings import norm_matrix
 

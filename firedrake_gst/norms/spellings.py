@@ -11,9 +11,9 @@ from firedrake.petsc import PETSc
 from ufl.algorithms.check_arities import ArityMismatch
 
 from ..errors import GSTError
-from ..forms import is_empty
-from ..matrices import as_aij, block_diagonal, diagonal_matrix, from_local_rows, joined, transposed, zero_matrix
-from ..spaces import has_real_part, is_real, local_size, owned_values, plain_space, same_space
+from ..support.forms import is_empty
+from ..support.matrices import as_aij, block_diagonal, diagonal_matrix, from_local_rows, joined, transposed, zero_matrix
+from ..support.spaces import has_real_part, is_real, local_size, owned_values, plain_space, same_space
 
 NAMES = "mass", "L2", "H1"
 EXAMPLE = "inner(TrialFunction(V), TestFunction(V))*dx"

@@ -8,9 +8,9 @@ import numpy as np
 from mpi4py import MPI
 
 from ..errors import GSTError
-from ..extras import import_extra
-from ..files import require_path, require_writable
-from ..parallel import on_root
+from ..support.extras import import_extra
+from ..support.files import require_path, require_writable
+from ..support.parallel import on_root
 
 
 def pyplot() -> Any:

@@ -12,7 +12,7 @@ from ..results.lyapunov import LyapunovSpectrum
 from ..results.modes import Modes
 from ..results.nonlinear import NonlinearOptimal
 from ..results.triplets import GSTResult
-from ..spaces import as_list
+from ..support.spaces import as_list
 from .canvas import panels, pyplot
 
 REFERENCE = {"color": "0.5", "linewidth": 0.8, "linestyle": ":"}

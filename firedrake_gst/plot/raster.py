@@ -12,8 +12,8 @@ from scipy.spatial import Delaunay
 from ufl.algorithms import estimate_total_polynomial_degree
 
 from ..errors import GSTError
-from ..parallel import Array, bounding_box
-from ..spaces import broken_family
+from ..support.parallel import Array, bounding_box
+from ..support.spaces import broken_family
 
 PIXELS = {1: 2001, 2: 601}
 HIGHEST_DEGREE = 4

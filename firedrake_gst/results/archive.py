@@ -11,9 +11,9 @@ import h5py
 import numpy as np
 
 from ..errors import GSTError
-from ..files import replacing, require_path, require_version, require_writable
-from ..parallel import Array, on_root
-from ..spaces import as_list
+from ..support.files import replacing, require_path, require_version, require_writable
+from ..support.parallel import Array, on_root
+from ..support.spaces import as_list
 from .fields import FieldReader, FieldWriter
 
 GROUP = "firedrake_gst"

@@ -11,8 +11,8 @@ import firedrake as fd
 import numpy as np
 
 from ..errors import GSTError
-from ..parallel import Array, first_index, length
-from ..spaces import as_list, is_real, owned_values, plain_space, set_owned_values
+from ..support.parallel import Array, first_index, length
+from ..support.spaces import as_list, is_real, owned_values, plain_space, set_owned_values
 
 Description = dict[str, Any]
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from ..parallel import Array
+from ..support.parallel import Array
 from .text import counted, table
 
 

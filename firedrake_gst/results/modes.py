@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import GSTError
-from ..parallel import Array
+from ..support.parallel import Array
 from .text import counted, table
 from .triplets import Listing
 

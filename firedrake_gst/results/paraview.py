@@ -7,9 +7,9 @@ from typing import Any
 import firedrake as fd
 
 from ..errors import GSTError
-from ..extras import import_extra
-from ..files import require_path, require_writable
-from ..spaces import is_real
+from ..support.extras import import_extra
+from ..support.files import require_path, require_writable
+from ..support.spaces import is_real
 
 
 def write(given: Any, frames: Sequence[Mapping[str, Any]]) -> list[str]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..parallel import Array
+from ..support.parallel import Array
 from .text import table
 
 LEAST_ORDER = 1.8

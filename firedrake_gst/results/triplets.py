@@ -10,7 +10,7 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from ..errors import GSTError
-from ..parallel import Array
+from ..support.parallel import Array
 from . import archive, paraview
 from .text import counted, table
 

@@ -9,18 +9,18 @@ import numpy as np
 import ufl
 
 from ..errors import StepError
-from ..forms import symbols, weighted_terms
-from ..parallel import Array
-from ..spaces import Layout
+from ..solvers.store import Store
+from ..support.forms import symbols, weighted_terms
+from ..support.maps import Erasure, Map
+from ..support.parallel import Array
+from ..support.spaces import Layout
 from ..tape import adapter
 from ..tape.records import Assembly, Node
 from ..tape.walls import fixed_unknowns
+from ..templates.template import BoundForm
 from .combination import WeightedSum
 from .couplings import coupling
-from .maps import Erasure, Map
 from .step import Operation, State, Step, layout_of
-from .store import Store
-from .templates import BoundForm
 
 
 def separate(form: Any) -> tuple[Any, list[tuple[Any, Any]]]:

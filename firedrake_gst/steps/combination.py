@@ -9,12 +9,12 @@ import ufl
 from ufl import classes
 
 from ..errors import StepError
-from ..parallel import Array
-from ..spaces import Layout
+from ..solvers.store import Store
+from ..support.maps import Column, Map, Scaling
+from ..support.parallel import Array
+from ..support.spaces import Layout
 from ..tape.records import Combination, Node
-from .maps import Column, Map, Scaling
 from .step import Operation, State, Step, layout_of
-from .store import Store
 
 Dual = tuple[Any, Any]  # a value and its derivative
 

@@ -7,13 +7,13 @@ import firedrake as fd
 import numpy as np
 from firedrake.assemble import get_assembler
 
-from ..matrices import without_zeros
-from ..parallel import Array
-from ..spaces import Layout, has_real_part, owned_values, set_owned_values
-from .maps import Column, Map, SparseMatrix, Transposed
+from ..solvers.store import Store
+from ..support.maps import Column, Map, SparseMatrix, Transposed
+from ..support.matrices import without_zeros
+from ..support.parallel import Array
+from ..support.spaces import Layout, has_real_part, owned_values, set_owned_values
+from ..templates.template import BoundForm, Template
 from .step import State
-from .store import Store
-from .templates import BoundForm, Template
 
 
 def coupling(slope: BoundForm, source: Layout, target: Layout, state: State, store: Store,

@@ -12,12 +12,12 @@ from pyadjoint import AdjFloat
 from ufl.duals import is_dual
 
 from ..errors import underivable
-from ..parallel import Array
-from ..spaces import FIELDS, primal, set_owned_values
+from ..solvers.store import Store
+from ..support.parallel import Array
+from ..support.spaces import FIELDS, primal, set_owned_values
 from ..tape import adapter
 from ..tape.records import Foreign, Node
 from .step import Operation, State, Step, layout_of, zeros_like
-from .store import Store
 
 
 def as_tape_value(like: Any, node: Node, values: Array, dual: bool = False) -> Any:

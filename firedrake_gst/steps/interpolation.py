@@ -9,15 +9,15 @@ import numpy as np
 import ufl
 
 from ..errors import StepError
-from ..matrices import without_zeros
-from ..parallel import Array, generator, length
-from ..spaces import Layout, owned_values, plain_space, set_owned_values
+from ..solvers.store import Store
+from ..support.maps import Column, Map, Scaling, SparseMatrix, Transposed
+from ..support.matrices import without_zeros
+from ..support.parallel import Array, generator, length
+from ..support.spaces import Layout, owned_values, plain_space, set_owned_values
 from ..tape.records import AdjointInterpolation, Interpolation, Node
+from ..templates.template import BoundForm, Template
 from .assembly import AssemblyOperation
-from .maps import Column, Map, Scaling, SparseMatrix, Transposed
 from .step import Operation, State, Step, layout_of, zeros_like
-from .store import Store
-from .templates import BoundForm, Template
 
 
 class InterpolationOperation(Operation[Interpolation]):

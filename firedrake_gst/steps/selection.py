@@ -1,11 +1,11 @@
 """Reads and writes of subfunctions, components and boundary values."""
 from __future__ import annotations
 
-from ..parallel import Array
+from ..solvers.store import Store
+from ..support.maps import Erasure, Map, Placement, Scaling
+from ..support.parallel import Array
 from ..tape.records import Node, Selection
-from .maps import Erasure, Map, Placement, Scaling
 from .step import Operation, State, Step, layout_of, zeros_like
-from .store import Store
 
 
 class SelectionOperation(Operation[Selection]):

@@ -10,20 +10,20 @@ import numpy as np
 import ufl
 
 from ..errors import StepError
-from ..parallel import Array, generator, length
-from ..spaces import has_real_part, is_cheap_to_factorise
+from ..solvers.direct import DirectSolver
+from ..solvers.iterative import IterativeInverse, IterativeSolver, linear_parameters
+from ..solvers.newton import newton
+from ..solvers.nullspaces import orthonormal_basis, pinned_unknowns
+from ..solvers.store import Store
+from ..support.maps import Chain, Erasure, Map, Projection, Scaling
+from ..support.parallel import Array, generator, length
+from ..support.spaces import has_real_part, is_cheap_to_factorise
 from ..tape.records import Equation, Node, Solve, Wall
 from ..tape.walls import PlacedWall
+from ..templates.template import BoundForm, Templates
 from .assembly import FormSum, separate, vector_sum
 from .couplings import coupling
-from .direct import DirectSolver
-from .iterative import IterativeInverse, IterativeSolver, linear_parameters
-from .maps import Chain, Erasure, Map, Projection, Scaling
-from .newton import newton
-from .nullspaces import orthonormal_basis, pinned_unknowns
 from .step import ROUNDING, Operation, State, Step, Trial
-from .store import Store
-from .templates import BoundForm, Templates
 
 MASS_SOLVER = {"ksp_type": "cg", "pc_type": "jacobi"}
 LOOSEST = 3e-2  # the largest relative error that a solver's tolerance excuses

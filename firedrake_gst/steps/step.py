@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Generic, Protocol, TypeVar
 import numpy as np
 from mpi4py import MPI
 
-from ..parallel import Array, length
-from ..spaces import Layout
+from ..solvers.store import Store
+from ..support.maps import Map
+from ..support.parallel import Array, length
+from ..support.spaces import Layout
 from ..tape.records import Node, Record, Solve
-from .maps import Map
-from .store import Store
 
 if TYPE_CHECKING:
     from .workshop import Workshop

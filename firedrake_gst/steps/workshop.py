@@ -5,8 +5,10 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 from ..errors import StepError
+from ..solvers.store import Store
 from ..tape import records
 from ..tape.window import Window
+from ..templates.template import Templates
 from .assembly import AssemblyOperation
 from .combination import CombinationOperation
 from .foreign import ForeignOperation
@@ -14,8 +16,6 @@ from .interpolation import AdjointInterpolationOperation, InterpolationOperation
 from .selection import SelectionOperation
 from .solve import SolveOperation
 from .step import Operation
-from .store import Store
-from .templates import Templates
 
 T = TypeVar("T")
 

@@ -21,9 +21,9 @@ from petsctools import flatten_parameters
 from pyadjoint import Block, Control, ReducedFunctional
 from pyop2 import op2
 
-from ..forms import symbols, weighted_terms
-from ..parallel import anywhere
-from ..spaces import FIELDS, is_real, plain_space, same_space
+from ..support.forms import symbols, weighted_terms
+from ..support.parallel import anywhere
+from ..support.spaces import FIELDS, is_real, plain_space, same_space
 from .records import (
     AdjointInterpolation,
     Assembly,

@@ -8,8 +8,8 @@ from typing import Any
 from pyadjoint import Control
 
 from ..errors import GSTError
-from ..parallel import Array
-from ..spaces import is_restricted, plain_space
+from ..support.parallel import Array
+from ..support.spaces import is_restricted, plain_space
 from .graph import Graph
 from .marks import Snapshot, function_of, is_pinned
 from .records import Foreign, Node, Path, Record, Selection, Solve

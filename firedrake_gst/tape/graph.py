@@ -13,8 +13,8 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
-from ..forms import symbols
-from ..spaces import FIELDS, Layout, is_real, is_restricted, plain_space
+from ..support.forms import symbols
+from ..support.spaces import FIELDS, Layout, is_real, is_restricted, plain_space
 from . import adapter
 from .records import Combination, Interpolation, Node, Record, Selection, Solve, Wall
 from .storage import Storage

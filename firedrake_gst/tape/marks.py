@@ -9,8 +9,8 @@ import firedrake as fd
 from pyadjoint import Control, get_working_tape, stop_annotating
 
 from ..errors import GSTError
-from ..parallel import Array
-from ..spaces import as_list, owned_values
+from ..support.parallel import Array
+from ..support.spaces import as_list, owned_values
 from . import adapter
 
 

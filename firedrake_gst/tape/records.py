@@ -4,8 +4,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..parallel import Array
-from ..spaces import Layout
+from ..support.parallel import Array
+from ..support.spaces import Layout
 
 Path = tuple[int, ...]
 

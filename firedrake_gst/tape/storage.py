@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from ..parallel import Array
-from ..spaces import FIELDS, piece_indices, plain_space
+from ..support.parallel import Array
+from ..support.spaces import FIELDS, piece_indices, plain_space
 from . import adapter
 from .records import Path
 

@@ -11,8 +11,8 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from ..parallel import anywhere
-from ..spaces import is_restricted, owned_values, plain_space, same_space
+from ..support.parallel import anywhere
+from ..support.spaces import is_restricted, owned_values, plain_space, same_space
 from . import adapter
 from .records import Record, Solve
 

@@ -7,8 +7,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..parallel import Array
-from ..spaces import local_size, owned_values, piece_indices, plain_space, set_owned_values
+from ..support.parallel import Array
+from ..support.spaces import local_size, owned_values, piece_indices, plain_space, set_owned_values
 from .records import Wall
 
 

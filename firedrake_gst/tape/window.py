@@ -10,7 +10,7 @@ import firedrake as fd
 import numpy as np
 
 from ..errors import GSTError
-from ..spaces import FIELDS, is_restricted
+from ..support.spaces import FIELDS, is_restricted
 from . import adapter
 from .ends import End, input_end, output_end
 from .graph import Graph

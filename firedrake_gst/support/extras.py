@@ -4,7 +4,7 @@ from __future__ import annotations
 from importlib import import_module
 from typing import Any
 
-from .errors import GSTError
+from ..errors import GSTError
 
 
 def import_extra(module: str, extra: str) -> Any:

@@ -20,7 +20,7 @@ from pyop2.compilation import load
 from scipy import LowLevelCallable
 from scipy.linalg import cython_blas
 
-from ..parallel import Array
+from ...support.parallel import Array
 
 ARRAYS = "first", "parent", "start", "rows", "square", "offset"
 

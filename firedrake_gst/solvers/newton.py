@@ -7,8 +7,8 @@ import numpy as np
 from mpi4py import MPI
 
 from ..errors import StepError
-from ..parallel import Array, length
-from .maps import Map
+from ..support.maps import Map
+from ..support.parallel import Array, length
 
 MOST_ITERATIONS = 80
 SHORTEST_STEP = 1e-3

@@ -9,16 +9,16 @@ import firedrake as fd
 import numpy as np
 from firedrake.mg.utils import get_level
 
-from ..forms import literals
-from ..parallel import Array, anywhere, generator, length
-from ..spaces import FIELDS, Layout, owned_values, set_owned_values
+from ..engines.sweeps import Port
 from ..steps.step import Step, digest_of, layout_of
+from ..steps.trajectory import Trajectory
+from ..support.forms import literals
+from ..support.parallel import Array, anywhere, generator, length
+from ..support.spaces import FIELDS, Layout, owned_values, set_owned_values
 from ..tape import adapter
 from ..tape.records import Combination, Interpolation, Node, Record, Solve
 from ..tape.walls import fixed_unknowns
 from .audit import refuse
-from .sweeps import Port
-from .trajectory import Trajectory
 
 
 def audit_links(trajectory: Trajectory) -> None:

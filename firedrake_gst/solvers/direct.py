@@ -6,12 +6,12 @@ from typing import Any
 from firedrake.petsc import PETSc
 
 from ..errors import StepError
-from ..factors.factoriser import Factor, Factoriser, SingularMatrix
-from ..parallel import Array
-from .maps import Map
-from .step import State
+from ..steps.step import State
+from ..support.maps import Map
+from ..support.parallel import Array
+from ..templates.template import BoundForm, Template
+from .lu.factoriser import Factor, Factoriser, SingularMatrix
 from .store import Store
-from .templates import BoundForm, Template
 
 
 class DirectSolver:

@@ -6,8 +6,8 @@ from typing import Any
 from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
 from petsctools import OptionsManager
 
-from ..parallel import Array
-from .vectors import Vectors
+from ...support.parallel import Array
+from ...support.vectors import Vectors
 
 
 class PackageFactor:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..parallel import anywhere, generator, length
+from ...support.parallel import anywhere, generator, length
+from ...support.vectors import Vectors
 from .package import PackageFactor
 from .substructure import Substructure, SubstructureFactor
-from .vectors import Vectors
 
 Factor = SubstructureFactor | PackageFactor
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from .errors import GSTError
+from ..errors import GSTError
 from .parallel import on_root
 
 

@@ -7,8 +7,8 @@ from typing import Any, Protocol, TypeVar
 
 from mpi4py import MPI
 
-from ..parallel import Array
-from .maps import Map
+from ..support.maps import Map
+from ..support.parallel import Array
 
 SCRATCH_PLACES = 4
 

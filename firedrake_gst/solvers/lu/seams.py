@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..parallel import Array, anywhere, total
+from ...support.parallel import Array, anywhere, total
+from ...support.vectors import Vectors
 from .package import PackageFactor
-from .vectors import Vectors
 
 LARGEST_DENSE_SEAM = 1000  # up to here an inverse is applied sooner than a parallel package gets going
 

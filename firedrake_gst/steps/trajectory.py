@@ -8,13 +8,13 @@ import firedrake as fd
 import numpy as np
 
 from ..errors import GSTError, naming_step
-from ..parallel import Array, anywhere
-from ..steps.step import Trial, digest_of, layout_of, zeros_like
-from ..steps.workshop import Workshop
+from ..support.parallel import Array, anywhere
 from ..tape import adapter
 from ..tape.marks import Snapshot
 from ..tape.records import Combination, Node, Selection, Solve
 from ..tape.window import Window
+from .step import Trial, digest_of, layout_of, zeros_like
+from .workshop import Workshop
 
 Reader = Callable[[], Array]
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..parallel import Array
+from .parallel import Array
 
 
 class Vectors:

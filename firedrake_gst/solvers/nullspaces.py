@@ -7,8 +7,8 @@ import firedrake as fd
 import numpy as np
 
 from ..errors import StepError
-from ..parallel import Array, total
-from ..spaces import Layout, piece_indices
+from ..support.parallel import Array, total
+from ..support.spaces import Layout, piece_indices
 
 
 def orthonormal_basis(nullspace: Any, layout: Layout) -> Array | None:

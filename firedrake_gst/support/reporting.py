@@ -10,7 +10,7 @@ import petsctools
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from .errors import GSTError
+from ..errors import GSTError
 
 PAPER = """@article{FarrellCotterFunke2014,
   author = {Farrell, P. E. and Cotter, C. J. and Funke, S. W.},

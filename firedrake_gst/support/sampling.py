@@ -12,10 +12,10 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from .maps import SparseMatrix
 from .matrices import as_aij, block_diagonal, diagonal_matrix, squared_row_lengths, transposed
 from .parallel import Array, bounding_box, first_index, total
 from .spaces import Side, broken_family, is_real, local_size, plain_space
-from .steps.maps import SparseMatrix
 
 NO_VALUES_IN_CELLS = "HDiv Trace", "Quadrature", "Boundary Quadrature"
 SIGN_SEED = 10**6

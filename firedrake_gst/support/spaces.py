@@ -11,7 +11,7 @@ import numpy as np
 from mpi4py import MPI
 from ufl.duals import is_dual
 
-from .errors import GSTError
+from ..errors import GSTError
 from .parallel import Array
 
 FIELDS = (fd.Function, fd.Cofunction)

@@ -10,11 +10,11 @@ import numpy as np
 from firedrake.solving_utils import KSPReasons
 
 from ..errors import StepError
-from ..factors.vectors import Vectors
-from ..parallel import Array, length
-from ..spaces import owned_values, set_owned_values
-from .step import State
-from .templates import BoundForm, Template
+from ..steps.step import State
+from ..support.parallel import Array, length
+from ..support.spaces import owned_values, set_owned_values
+from ..support.vectors import Vectors
+from ..templates.template import BoundForm, Template
 
 WANTED_RESIDUAL = 1e-10
 WORST_RESIDUAL = 1e-7

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 from mpi4py import MPI
 
-from ..parallel import Array, anywhere
+from ...support.parallel import Array, anywhere
 from .fronts import Fronts, kernels
 from .seams import Seam, find_seam, index_set
 

@@ -7,11 +7,11 @@ import firedrake as fd
 import numpy as np
 
 from ..errors import GSTError, StepError
-from ..parallel import Array, anywhere, generator, length
-from ..spaces import FIELDS
 from ..steps.step import Step, Trial, layout_of
+from ..steps.trajectory import Trajectory
+from ..support.parallel import Array, anywhere, generator, length
+from ..support.spaces import FIELDS
 from ..tape.records import Node, Record
-from .trajectory import Trajectory
 
 OPT_OUT = "If this is intended, check=False turns the audit off."
 CAUSES = (

@@ -8,9 +8,9 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from ..factors.vectors import Vectors
-from ..parallel import Array, total
-from ..spaces import Layout
+from .parallel import Array, total
+from .spaces import Layout
+from .vectors import Vectors
 
 
 class Map(Protocol):

@@ -1,0 +1,1 @@
+"""Is the recording the model that ran? Tangent and adjoint agree with each other even when it is not."""

@@ -1,0 +1,1 @@
+"""Inverses of a Jacobian, and the store that keeps them within a memory budget."""

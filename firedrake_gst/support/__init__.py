@@ -1,0 +1,1 @@
+"""Helpers that all folders share: arrays, spaces, matrices, MPI, files and progress."""

@@ -1,0 +1,1 @@
+"""Forms over private placeholders, and the states that are loaded into them."""
