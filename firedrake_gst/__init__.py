@@ -10,7 +10,7 @@ from .analysis.verification import verify
 from .errors import GSTConvergenceError, GSTError
 from .propagator import Propagator
 from .results.triplets import GSTResult, load_gst
-from .tape.marks import snapshot
+from .tape.snapshots import snapshot
 
 __all__ = [
     "GSTConvergenceError",

@@ -9,7 +9,7 @@ from firedrake import *
 from helpers import recorded
 
 from firedrake_gst import compute_gst
-from firedrake_gst.eigen.table import Table
+from firedrake_gst.restart.table import Table
 
 
 def model(steps=2):

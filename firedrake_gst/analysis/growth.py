@@ -16,7 +16,7 @@ from ..propagator import Propagator, engine_of, propagator_on
 from ..results.curve import GrowthCurve
 from ..results.triplets import GSTResult
 from ..support.spaces import as_list
-from ..tape.marks import is_pinned
+from ..tape.snapshots import is_pinned
 from .gst import SOLVER_OPTIONS, GSTSolver, problem_of, releasing, split_options
 
 CURVE_OPTIONS = tuple(name for name in SOLVER_OPTIONS if name != "restart_file")

@@ -11,7 +11,6 @@ from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
 
 from ..eigen.options import options_manager
-from ..eigen.restart import RestartFile
 from ..eigen.search import Search
 from ..eigen.triplets import leading_triplets
 from ..engines.choice import ENGINE_OPTIONS, engines_between
@@ -20,6 +19,7 @@ from ..errors import GSTConvergenceError, GSTError, require_count
 from ..norms.admissible import InputNorm
 from ..norms.norm import Norm
 from ..propagator import Propagator, engine_of, propagator_on
+from ..restart.file import RestartFile
 from ..results.triplets import GSTResult
 from ..support.parallel import Array
 from ..support.reporting import Progress, event

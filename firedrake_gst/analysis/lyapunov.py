@@ -20,7 +20,7 @@ from ..support.parallel import Array
 from ..support.reporting import Progress, event
 from ..support.spaces import Side, as_list, is_restricted, plain_space, set_owned_values
 from ..tape import adapter
-from ..tape.marks import pin
+from ..tape.snapshots import pin
 from ..templates.template import Templates
 
 LOST = 1e-13

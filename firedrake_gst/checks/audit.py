@@ -1,17 +1,24 @@
-"""Is the tape the model that ran? Tangent and adjoint agree with each other even when it is not."""
+"""Every recorded state, put back into its recorded equation."""
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 
 from ..errors import GSTError, StepError
-from ..steps.step import Step, Trial, layout_of
+from ..steps.foreign import ForeignOperation
+from ..steps.operations import operation_of
+from ..steps.solve import SolveOperation
+from ..steps.step import Operation, Step
 from ..steps.trajectory import Trajectory
 from ..support.parallel import Array, anywhere, generator, length
 from ..support.spaces import FIELDS
-from ..tape.records import Node, Record
+from ..tape.records import Node, Record, layout_of
+from ..templates.state import State, Trial
+from .results import result_misfit
+from .solves import solve_misfit
 
 OPT_OUT = "If this is intended, check=False turns the audit off."
 CAUSES = (
@@ -22,10 +29,23 @@ CAUSES = (
 WITNESSES = 8  # the last steps that read a doubtful value
 
 
+def misfit_of(operation: Operation[Any], state: State, step: Step) -> float:
+    """By what fraction the output in `state` is not the operation's result; zero within its tolerance."""
+    if isinstance(operation, SolveOperation):
+        return solve_misfit(operation, state, step)
+    if not isinstance(operation, ForeignOperation):
+        return result_misfit(operation, state)
+    try:
+        misfit = result_misfit(operation, state)
+    except NotImplementedError:  # a block need not know how to recompute itself
+        return 0.0
+    return misfit if misfit > 1e-5 else 0.0  # it may well hold an iterative solver
+
+
 def audit_step(trajectory: Trajectory, step: Step) -> None:
     record = step.record
     if record.output in trajectory.recorded:
-        if misfit := trajectory.workshop.operation(record).misfit(trajectory, step):
+        if misfit := misfit_of(operation_of(record, trajectory.context), trajectory, step):
             lost = [node.owner.name for node in trajectory.guessed if isinstance(node.owner, fd.Constant)]
             hint = (f"The Constant {lost[0]} was reassigned, and its first value is not on the tape: assign that too "
                     "after continue_annotation(). ") if lost else ""
@@ -38,10 +58,10 @@ def audit_doubtful_values(trajectory: Trajectory, steps: dict[Record, Step]) -> 
     for node, other, reason in _doubts(trajectory):
         trial, swayed = Trial(trajectory, node, other, trajectory.window.comm), None
         for record in [record for record in steps if node in record.inputs][-WITNESSES:]:
-            operation = trajectory.workshop.operation(record)
+            operation = operation_of(record, trajectory.context)
             try:
-                step = operation.linearise(trial, trajectory.window.active, trajectory.workshop.scratch)
-                if record.output in trajectory.recorded and operation.misfit(trial, step):
+                step = operation.linearise(trial, trajectory.window.active, trajectory.context.scratch)
+                if record.output in trajectory.recorded and misfit_of(operation, trial, step):
                     break
                 swayed = record if _differ(trajectory, steps[record], step) else swayed
             except StepError:  # the model cannot have run with the other value

@@ -9,19 +9,20 @@ import firedrake as fd
 import numpy as np
 from firedrake.mg.utils import get_level
 
-from ..engines.sweeps import Port
-from ..steps.step import Step, digest_of, layout_of
+from ..steps.step import Step
 from ..steps.trajectory import Trajectory
 from ..support.forms import literals
 from ..support.parallel import Array, anywhere, generator, length
 from ..support.spaces import FIELDS, Layout, owned_values, set_owned_values
 from ..tape import adapter
-from ..tape.records import Combination, Interpolation, Node, Record, Solve
-from ..tape.walls import fixed_unknowns
+from ..tape.dirichlet import fixed_unknowns
+from ..tape.ends import Ends
+from ..tape.records import Combination, Interpolation, Node, Record, Solve, layout_of
+from ..templates.state import digest_of
 from .audit import refuse
 
 
-def audit_links(trajectory: Trajectory) -> None:
+def audit_untaped(trajectory: Trajectory) -> None:
     _audit_redeclared(trajectory)
     _audit_changed_conditions(trajectory)
     _audit_copies(trajectory)
@@ -145,7 +146,7 @@ def _audit_outputs(trajectory: Trajectory) -> None:
                    "final=snapshot(f), taken before the change.")
 
 
-def audit_applied_conditions(trajectory: Trajectory, steps: list[Step], source: Port) -> None:
+def audit_applied_conditions(trajectory: Trajectory, steps: list[Step], source: Ends) -> None:
     """``bc.apply`` leaves no block, and no trace in the values either if they already met the condition."""
     window = trajectory.window
     masks: dict[Node, Array] = {}
@@ -154,7 +155,7 @@ def audit_applied_conditions(trajectory: Trajectory, steps: list[Step], source: 
         bcs = adapter.conditions_applied_to(node.owner) if isinstance(node.owner, fd.Function) else []
         is_input = any(end.node.owner is node.owner for end in window.inputs)
         if len(bcs) > is_input*len(set(bcs)):  # once each, on the input, is just how it was filled in
-            masks[node] = trajectory.workshop.shared(
+            masks[node] = trajectory.context.shared(
                 (id(node.owner), "applied"), lambda node=node, bcs=bcs: fixed_unknowns(
                     node.owner.function_space(), list(dict.fromkeys(bcs))))
     tangents = source.spread(generator(window.comm).standard_normal((1, source.side.size))) if masks else {}

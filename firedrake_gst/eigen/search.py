@@ -16,13 +16,14 @@ from ..engines.engine import Engine
 from ..errors import GSTError
 from ..norms.admissible import InputNorm
 from ..norms.norm import Norm
+from ..restart.file import RestartFile
+from ..restart.products import Products
 from ..support.matrices import vector
 from ..support.parallel import Array
 from ..support.shell import Action, Guard, shell_matrix, solve_with
 from .judge import Judge, Verdict
 from .options import configure, eigensolver, options_manager
-from .restart import RestartFile
-from .subspace import Products, Subspace
+from .subspace import Subspace
 
 EXTRA_BASIS = 63  # a product costs far more than a vector, and a restart loses products
 NEGLIGIBLE = 1e-12

@@ -1,35 +1,15 @@
 """All products made so far, and the best approximations that they give."""
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ..errors import GSTError
 from ..norms.admissible import InputNorm
+from ..restart.products import Products
 from ..support.parallel import Array
 
 MOST_ASYMMETRY = 1e-5
 ROUNDING = 1e-14
-
-
-@dataclass
-class Products:
-    """Blocks with a row for each product: v, then ``L* L v`` as a perturbation, and ``L v``."""
-
-    vectors: Array
-    images: Array
-    responses: Array
-
-    def __len__(self) -> int:
-        return len(self.vectors)
-
-    @property
-    def parts(self) -> tuple[Array, Array, Array]:
-        return self.vectors, self.images, self.responses
-
-    def combined(self, weights: Array) -> Products:
-        return Products(*(weights @ part for part in self.parts))
 
 
 class Subspace:

@@ -10,10 +10,12 @@ from firedrake.petsc import PETSc
 from pyadjoint import ReducedFunctional, Tape, get_working_tape
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
+from ..checks.window import check_window
 from ..errors import GSTError
 from ..support.reporting import cite_paper, require_progress
 from ..support.spaces import Side, plain_space
-from ..tape.marks import read_marks
+from ..tape.ends import Ends
+from ..tape.snapshots import read_ends
 from ..tape.window import Window
 from ..templates.template import Templates
 from .engine import Engine
@@ -22,7 +24,6 @@ from .linearised import LinearisedEngine
 from .memory import require_memory
 from .model import Model, Settings
 from .reference import TapeEngine
-from .sweeps import Port
 
 ENGINE_OPTIONS = ("tape", "engine", "memory", "check", "progress")
 
@@ -38,13 +39,14 @@ def engines_between(ic: Any, finals: Sequence[Any], *, tape: Any = None, engine:
     if not tape.get_blocks():
         raise GSTError("Nothing was recorded on the tape. Call firedrake.adjoint.continue_annotation() before the "
                        "model runs, or pass the tape that it was recorded on as tape=.")
-    inputs, groups = read_marks(ic, "ic", tape), [read_marks(final, "final", tape) for final in finals]
-    window = Window(tape, inputs, [mark for group in groups for mark in group])
+    inputs, groups = read_ends(ic, "ic", tape), [read_ends(final, "final", tape) for final in finals]
+    window = Window(tape, inputs, [given for group in groups for given in group])
+    check_window(window)
     settings = Settings(0 if engine == "tape" else memory, bool(check), progress, float(rf.scale) if rf else 1.0,
                         templates)
-    model, ends = Model(window, _is_list(ic), settings), iter(window.outputs)
-    ports = [Port([next(ends) for _ in group], _is_list(final)) for group, final in zip(groups, finals)]
-    return [TapeEngine(model, port, rf) if engine == "tape" else LinearisedEngine(model, port) for port in ports]
+    model, rest = Model(window, _is_list(ic), settings), iter(window.outputs)
+    outputs = [Ends([next(rest) for _ in group], _is_list(final)) for group, final in zip(groups, finals)]
+    return [TapeEngine(model, ends, rf) if engine == "tape" else LinearisedEngine(model, ends) for ends in outputs]
 
 
 def engine_of_functional(rf: Any, engine: str, memory: float | None, check: bool, progress: bool | None) -> Engine:
@@ -64,7 +66,7 @@ def engine_of_functional(rf: Any, engine: str, memory: float | None, check: bool
                                progress=progress, rf=rf)[0]
     if engine != "tape":
         raise GSTError(f'A {type(rf).__name__} does not show its tape, which the default engine reads. Pass engine="tape".')
-    functions = [control.control for control in read_marks(ic, "The control", None)]
+    functions = [control.control for control in read_ends(ic, "The control", None)]
     source = Side([plain_space(function.function_space()) for function in functions],
                   [repr(function.name()) for function in functions], _is_list(ic))
     return FunctionalEngine(rf, source, progress=progress)

@@ -7,20 +7,22 @@ from typing import Any
 import numpy as np
 
 from ..checks.audit import audit_doubtful_values, audit_step
-from ..checks.untaped import audit_applied_conditions, audit_links
+from ..checks.untaped import audit_applied_conditions, audit_untaped
 from ..errors import GSTError, naming_step, underivable
 from ..solvers.store import Store
-from ..steps.step import State, Step
+from ..steps.context import Context
+from ..steps.operations import operation_of
+from ..steps.step import Step
 from ..steps.trajectory import Trajectory
-from ..steps.workshop import Workshop
 from ..support.parallel import Array
 from ..support.reporting import Progress, event
+from ..tape.ends import Ends
 from ..tape.records import Foreign, Record
 from ..tape.window import Window
+from ..templates.state import State
 from ..templates.template import Templates
 from .memory import budget, in_mib
 from .replay import Replay
-from .sweeps import Port
 
 
 @dataclass
@@ -38,8 +40,8 @@ class Model:
     def __init__(self, window: Window, ic_is_list: bool, settings: Settings):
         self.window, self.settings = window, settings
         self.tape = window.graph.tape
-        self.source = Port(window.inputs, ic_is_list)
-        self.workshop = Workshop(window, settings.templates)
+        self.source = Ends(window.inputs, ic_is_list)
+        self.context = Context(window, settings.templates)
         self.store = Store(window.comm, 0)
         self.steps: dict[Record, Step] = {}
         self.rebuilt: set[Record] = set()
@@ -54,7 +56,7 @@ class Model:
         version = self._tape_version()
         self.store.budget = budget(self.window.comm, self.settings.memory)
         # A ReducedFunctional scales the checkpoint of its output in place.
-        self.trajectory = Trajectory(self.window, self.workshop, self.settings.scale != 1 and version[0] > 0)
+        self.trajectory = Trajectory(self.window, self.context, self.settings.scale != 1 and version[0] > 0)
         with Progress(self.window.comm, "Reading the tape", self.settings.progress) as progress:
             self.trajectory.pin(progress)
         self._linearise()
@@ -63,7 +65,7 @@ class Model:
     def step(self, record: Record, state: State, store: Store) -> Step:
         with naming_step(self.window.label(record)):
             try:
-                return self.workshop.operation(record).linearise(state, self.window.active, store)
+                return operation_of(record, self.context).linearise(state, self.window.active, store)
             except (GSTError, MemoryError):
                 raise
             except Exception as error:
@@ -94,7 +96,7 @@ class Model:
         self.version = self._baseline = None
         self.steps, self.rebuilt = {}, set()
         self.store.clear()
-        self.workshop.clear()
+        self.context.clear()
 
     def _tape_version(self) -> tuple[int, list[Any]]:
         return self.tape.recompute_count, [
@@ -122,5 +124,5 @@ class Model:
                 progress(f"{done} of {len(counted)} steps")
             if check:
                 audit_doubtful_values(self.trajectory, self.steps)
-                audit_links(self.trajectory)
+                audit_untaped(self.trajectory)
                 audit_applied_conditions(self.trajectory, list(self.steps.values()), self.source)

@@ -9,15 +9,14 @@ import numpy as np
 
 from ..errors import GSTError
 from ..steps.foreign import as_tape_value
-from ..steps.step import layout_of
 from ..support.parallel import Array, generator, length
 from ..support.spaces import FIELDS, Side, is_restricted
 from ..tape import adapter
-from ..tape.records import Combination, Foreign, Node, Record, Solve
+from ..tape.ends import Ends
+from ..tape.records import Combination, Foreign, Node, Record, Solve, layout_of
 from .functional import FunctionalEngine
 from .linearised import LinearisedEngine
 from .model import Model
-from .sweeps import Port
 
 REMEDY = 'Use the default engine, engine="linearised".'
 
@@ -27,20 +26,20 @@ class TapeEngine(LinearisedEngine):
 
     name = "tape"
 
-    def __init__(self, model: Model, port: Port, rf: Any = None):
-        super().__init__(model, port)
+    def __init__(self, model: Model, outputs: Ends, rf: Any = None):
+        super().__init__(model, outputs)
         if adapter.has_schedule(model.tape):
             raise GSTError(f"pyadjoint's tangent is wrong on a tape with a checkpoint schedule. {REMEDY}")
         for record in self.records:
             if fault := self._known_fault(record):
                 raise GSTError(f"In {model.window.label(record)}: pyadjoint gets {fault} wrong. {REMEDY}")
         self._inputs = list(dict.fromkeys(end.node for end in model.source.ends))
-        outputs = list(dict.fromkeys(end.node for end in port.ends))
-        if any(node.variable is None for node in (*self._inputs, *outputs)):
+        final = list(dict.fromkeys(end.node for end in outputs.ends))
+        if any(node.variable is None for node in (*self._inputs, *final)):
             raise GSTError(f"pyadjoint has no variable for the input or for the output. {REMEDY}")
         self._functionals = {node: FunctionalEngine(
             adapter.reduced_functional(node.variable, [other.variable for other in self._inputs], model.tape),
-            _side(self._inputs, True), _side([node], False)) for node in outputs if node in model.window.active}
+            _side(self._inputs, True), _side([node], False)) for node in final if node in model.window.active}
         self._given = rf and FunctionalEngine(rf, self.source, self.target)
 
     def prepare(self) -> None:
@@ -67,11 +66,11 @@ class TapeEngine(LinearisedEngine):
     def _tangent(self, block: Array) -> Array:
         spread = self.model.source.spread(block)
         whole = np.concatenate([spread[node] for node in self._inputs], axis=1)
-        return self.port.collect({node: engine.tangent(whole) for node, engine in self._functionals.items()},
+        return self.outputs.collect({node: engine.tangent(whole) for node, engine in self._functionals.items()},
                                  block.shape[:1])
 
     def _adjoint(self, block: Array) -> Array:
-        spread, side = self.port.spread(block), _side(self._inputs, True)
+        spread, side = self.outputs.spread(block), _side(self._inputs, True)
         whole = sum((engine.adjoint(spread[node]) for node, engine in self._functionals.items()),
                     np.zeros((len(block), side.size)))
         return self.model.source.collect(dict(zip(self._inputs, side.split(whole))), block.shape[:1])

@@ -4,10 +4,11 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from ..errors import naming_step
-from ..steps.step import digest_of
+from ..steps.operations import operation_of
 from ..steps.trajectory import Trajectory
 from ..support.parallel import Array
 from ..tape.records import Node, Solve
+from ..templates.state import digest_of
 
 
 class Replay:
@@ -19,7 +20,7 @@ class Replay:
         self._digests: dict[Node, bytes] = {}
         for done, record in enumerate(window.records, 1):
             with naming_step(window.label(record)):
-                values = trajectory.workshop.operation(record).evaluate(self)
+                values = operation_of(record, trajectory.context).evaluate(self)
             self._values[record.output] = values + shifts[record.output] if record.output in shifts else values
             progress(f"{100*done//len(window.records)} %")
 

@@ -6,40 +6,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import GSTError, StepError
-from ..steps.step import Step, layout_of
+from ..steps.step import Step
 from ..support.parallel import Array, total
-from ..support.spaces import Side
-from ..tape.ends import End
+from ..tape.ends import Ends
 from ..tape.records import Node
 from ..tape.window import Window
 
 
-class Port:
-    """The ends of one side: between the side's vector and the nodes that it stands for."""
-
-    def __init__(self, ends: Sequence[End], is_list: bool):
-        self.ends = list(ends)
-        self.nodes = {end.node for end in ends}
-        self.side = Side([end.space for end in ends], [end.name for end in ends], is_list)
-
-    def spread(self, block: Array) -> dict[Node, Array]:
-        values: dict[Node, Array] = {}
-        for end, part in zip(self.ends, self.side.split(block)):
-            whole = values.setdefault(end.node, np.zeros((*block.shape[:-1], layout_of(end.node).size)))
-            whole[..., end.indices] += part
-        return values
-
-    def collect(self, values: dict[Node, Array], shape: tuple[int, ...] = ()) -> Array:
-        """A node without an entry counts as zero."""
-        block = np.zeros((*shape, self.side.size))
-        for end, part in zip(self.ends, self.side.split(block)):
-            if end.node in values:
-                part[:] = values[end.node][..., end.indices]
-        return block
-
-
 class Sweeps:
-    def __init__(self, window: Window, steps: Sequence[Step], source: Port, target: Port):
+    def __init__(self, window: Window, steps: Sequence[Step], source: Ends, target: Ends):
         self._window, self._steps, self._source, self._target = window, steps, source, target
         last_use = {node: index for index, step in enumerate(steps) for node, _ in (*step.terms, *step.bypasses)}
         self._finished: list[list[Node]] = [[] for _ in steps]

@@ -13,12 +13,12 @@ from ..support.parallel import Array, total
 from ..support.sampling import Samples
 from ..support.shell import Action
 from ..support.spaces import Side, as_list, is_restricted, local_size, plain_space, same_space
-from ..tape.adapter import wall_of
-from ..tape.walls import PlacedWall, restriction
+from ..tape.adapter import region_of
+from ..tape.dirichlet import HomogeneousBC, restriction
 from .checks import require_definite
 from .inverses import ConstrainedInverse, definite_inverse
+from .matrices import constraint_matrix
 from .norm import Norm
-from .spellings import constraint_matrix
 
 
 class InputNorm(Norm):
@@ -100,7 +100,7 @@ def _mark(bc: Any, space: Any, mask: Array) -> bool:
         piece, depth = piece.parent, depth + 1
     if piece is None:
         return False
-    places = PlacedWall(plain, wall_of(bc, depth)).places
+    places = HomogeneousBC(plain, region_of(bc, depth)).places
     mask[np.isin(restriction(space), places) if is_restricted(space) else places] = True
     return True
 

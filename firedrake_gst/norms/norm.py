@@ -11,7 +11,7 @@ from ..support.matrices import block_diagonal
 from ..support.parallel import Array, anywhere, total
 from ..support.spaces import Side, is_cheap_to_factorise
 from .checks import require_semidefinite, seen_unknowns
-from .spellings import norm_matrix
+from .matrices import norm_matrix
 
 
 class Norm:

@@ -6,9 +6,9 @@ from typing import Any
 from firedrake.petsc import PETSc
 
 from ..errors import StepError
-from ..steps.step import State
 from ..support.maps import Map
 from ..support.parallel import Array
+from ..templates.state import State
 from ..templates.template import BoundForm, Template
 from .lu.factoriser import Factor, Factoriser, SingularMatrix
 from .store import Store

@@ -10,10 +10,10 @@ import numpy as np
 from firedrake.solving_utils import KSPReasons
 
 from ..errors import StepError
-from ..steps.step import State
 from ..support.parallel import Array, length
 from ..support.spaces import owned_values, set_owned_values
 from ..support.vectors import Vectors
+from ..templates.state import State
 from ..templates.template import BoundForm, Template
 
 WANTED_RESIDUAL = 1e-10

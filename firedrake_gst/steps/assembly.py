@@ -15,12 +15,13 @@ from ..support.maps import Erasure, Map
 from ..support.parallel import Array
 from ..support.spaces import Layout
 from ..tape import adapter
-from ..tape.records import Assembly, Node
-from ..tape.walls import fixed_unknowns
+from ..tape.dirichlet import fixed_unknowns
+from ..tape.records import Assembly, Node, layout_of
+from ..templates.state import State
 from ..templates.template import BoundForm
 from .combination import WeightedSum
 from .couplings import coupling
-from .step import Operation, State, Step, layout_of
+from .step import Operation, Step
 
 
 def separate(form: Any) -> tuple[Any, list[tuple[Any, Any]]]:
@@ -67,7 +68,7 @@ class AssemblyOperation(Operation[Assembly]):
         record, layout = self.record, self._layout_of_sum()
         integrals, vectors = separate(record.form)
         parameters, _ = adapter.assembly_settings(record.form)
-        pattern = integrals and self.workshop.templates.pattern([integrals], record.reads, parameters)
+        pattern = integrals and self.context.templates.pattern([integrals], record.reads, parameters)
         return FormSum(pattern.bind(record.inputs) if pattern else None,
                        vector_sum(vectors, record.reads, record.inputs, layout), layout)
 
@@ -85,5 +86,5 @@ class AssemblyOperation(Operation[Assembly]):
         return self._finish.apply(values[None])[0] if self._finish else values
 
     def linearise(self, state: State, active: set[Node], store: Store) -> Step:
-        terms = self._sum.derivatives(state, active, store, self.workshop.matrix_free)
+        terms = self._sum.derivatives(state, active, store, self.context.matrix_free)
         return Step(self.record, terms, self._finish)

@@ -13,8 +13,9 @@ from ..solvers.store import Store
 from ..support.maps import Column, Map, Scaling
 from ..support.parallel import Array
 from ..support.spaces import Layout
-from ..tape.records import Combination, Node
-from .step import Operation, State, Step, layout_of
+from ..tape.records import Combination, Node, layout_of
+from ..templates.state import State
+from .step import Operation, Step
 
 Dual = tuple[Any, Any]  # a value and its derivative
 

@@ -12,8 +12,8 @@ from ..support.maps import Column, Map, SparseMatrix, Transposed
 from ..support.matrices import without_zeros
 from ..support.parallel import Array
 from ..support.spaces import Layout, has_real_part, owned_values, set_owned_values
+from ..templates.state import State
 from ..templates.template import BoundForm, Template
-from .step import State
 
 
 def coupling(slope: BoundForm, source: Layout, target: Layout, state: State, store: Store,

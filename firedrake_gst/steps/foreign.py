@@ -16,8 +16,9 @@ from ..solvers.store import Store
 from ..support.parallel import Array
 from ..support.spaces import FIELDS, primal, set_owned_values
 from ..tape import adapter
-from ..tape.records import Foreign, Node
-from .step import Operation, State, Step, layout_of, zeros_like
+from ..tape.records import Foreign, Node, layout_of, zeros_like
+from ..templates.state import State
+from .step import Operation, Step
 
 
 def as_tape_value(like: Any, node: Node, values: Array, dual: bool = False) -> Any:
@@ -68,13 +69,6 @@ class ForeignOperation(Operation[Foreign]):
         variables = dict(zip(self.record.block.get_dependencies(), self.record.inputs))
         return Step(self.record, [(node, BlockDerivative(self, variable, node, state))
                                   for variable, node in variables.items() if node in active])
-
-    def misfit(self, state: State, step: Step) -> float:
-        try:
-            misfit = super().misfit(state, step)
-        except NotImplementedError:  # a block need not know how to recompute itself
-            return 0.0
-        return misfit if misfit > 1e-5 else 0.0  # it may well hold an iterative solver
 
 
 @dataclass

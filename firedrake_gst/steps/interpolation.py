@@ -14,17 +14,18 @@ from ..support.maps import Column, Map, Scaling, SparseMatrix, Transposed
 from ..support.matrices import without_zeros
 from ..support.parallel import Array, generator, length
 from ..support.spaces import Layout, owned_values, plain_space, set_owned_values
-from ..tape.records import AdjointInterpolation, Interpolation, Node
+from ..tape.records import AdjointInterpolation, Interpolation, Node, layout_of, zeros_like
+from ..templates.state import State
 from ..templates.template import BoundForm, Template
 from .assembly import AssemblyOperation
-from .step import Operation, State, Step, layout_of, zeros_like
+from .step import Operation, Step
 
 
 class InterpolationOperation(Operation[Interpolation]):
     @cached_property
     def _expression(self) -> BoundForm:
         record = self.record
-        return self.workshop.templates.pattern([record.expression], record.reads, {}).bind(record.inputs)
+        return self.context.templates.pattern([record.expression], record.reads, {}).bind(record.inputs)
 
     def evaluate(self, state: State) -> Array:
         previous = self.record.previous
@@ -97,14 +98,14 @@ class AdjointInterpolationOperation(AssemblyOperation):
     @cached_property
     def _finish(self) -> Map:
         record, space = self.record, self._layout_of_sum().space
-        template = self.workshop.templates.pattern([record.expression], [], {}).template
+        template = self.context.templates.pattern([record.expression], [], {}).template
 
         def build() -> Map:
             test, = ufl.algorithms.extract_arguments(template.form)
             forward = ufl.replace(template.form, {test: fd.TrialFunction(test.function_space())})
             return Transposed(_assembled(fd.interpolate(forward, space, **record.options)))
 
-        return self.workshop.shared((template, space, *record.options.items()), build)
+        return self.context.shared((template, space, *record.options.items()), build)
 
 
 def _assembled(interpolation: Any) -> SparseMatrix:

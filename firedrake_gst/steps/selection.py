@@ -4,8 +4,9 @@ from __future__ import annotations
 from ..solvers.store import Store
 from ..support.maps import Erasure, Map, Placement, Scaling
 from ..support.parallel import Array
-from ..tape.records import Node, Selection
-from .step import Operation, State, Step, layout_of, zeros_like
+from ..tape.records import Node, Selection, layout_of, zeros_like
+from ..templates.state import State
+from .step import Operation, Step
 
 
 class SelectionOperation(Operation[Selection]):

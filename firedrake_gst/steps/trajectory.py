@@ -10,11 +10,12 @@ import numpy as np
 from ..errors import GSTError, naming_step
 from ..support.parallel import Array, anywhere
 from ..tape import adapter
-from ..tape.marks import Snapshot
-from ..tape.records import Combination, Node, Selection, Solve
+from ..tape.records import Combination, Node, Selection, Solve, layout_of, zeros_like
+from ..tape.snapshots import Snapshot
 from ..tape.window import Window
-from .step import Trial, digest_of, layout_of, zeros_like
-from .workshop import Workshop
+from ..templates.state import Trial, digest_of
+from .context import Context
+from .operations import operation_of
 
 Reader = Callable[[], Array]
 
@@ -22,8 +23,8 @@ Reader = Callable[[], Array]
 class Trajectory:
     """`distrust` has every value that depends on the input computed again."""
 
-    def __init__(self, window: Window, workshop: Workshop, distrust: bool = False):
-        self.window, self.workshop = window, workshop
+    def __init__(self, window: Window, context: Context, distrust: bool = False):
+        self.window, self.context = window, context
         self._tape = tape = window.graph.tape
         self.is_reevaluated = tape.recompute_count > 0
         self.recorded: set[Node] = set()  # taken from the tape, and so worth auditing
@@ -33,9 +34,10 @@ class Trajectory:
         self._inputs = {end.node for end in window.inputs}
         self._outputs = {end.node for end in window.outputs}
         self._snapshots = {
-            end.node: end.mark.values for end in (*window.inputs, *window.outputs)
-            if isinstance(end.mark, Snapshot) and end.mark.values is not None
-            and end.mark.evaluation == tape.recompute_count and adapter.whole_function(end.mark.function) is end.node.owner}
+            end.node: end.given.values for end in (*window.inputs, *window.outputs)
+            if isinstance(end.given, Snapshot) and end.given.values is not None
+            and end.given.evaluation == tape.recompute_count
+            and adapter.whole_function(end.given.function) is end.node.owner}
         self._stale = self._stale_nodes(distrust)
 
     def pin(self, progress: Callable[[str], None]) -> None:
@@ -117,7 +119,7 @@ class Trajectory:
                 record.inputs[0].layout is node.layout):
             return self._values[record.inputs[0]]
         with naming_step(self.window.label(record)):
-            return self.workshop.operation(record).evaluate(self)
+            return operation_of(record, self.context).evaluate(self)
 
     def _saved(self, node: Node) -> Reader | None:
         """Read when needed, so that the tape is not copied, and stays on disk if it is there."""
@@ -159,7 +161,7 @@ class Trajectory:
         if not own:
             return saved
         self._values[node] = saved  # the update may read other pieces of this value
-        operation = self.workshop.operation(update)
+        operation = operation_of(update, self.context)
         offset, at_one = (operation.evaluate(Trial(self, own[0], zeros_like(own[0]) + value, self.window.comm))
                           for value in (0, 1))
         before = saved.copy()

@@ -1,20 +1,22 @@
-"""From the user's marks to the nodes that are a propagator's input and output."""
+"""From what the user passed as an input or an output to nodes of the graph."""
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
 from pyadjoint import Control
 
 from ..errors import GSTError
 from ..support.parallel import Array
-from ..support.spaces import is_restricted, plain_space
+from ..support.spaces import Side, is_restricted, plain_space
+from .dirichlet import restriction
 from .graph import Graph
-from .marks import Snapshot, function_of, is_pinned
-from .records import Foreign, Node, Path, Record, Selection, Solve
+from .records import Foreign, Node, Path, Record, Selection, Solve, layout_of
+from .snapshots import Snapshot, function_of, is_pinned
 from .storage import overlap
-from .walls import restriction
 
 
 @dataclass(eq=False)
@@ -22,37 +24,61 @@ class End:
     """A node, or the piece of it at `indices`."""
 
     node: Node
-    mark: Any
+    given: Any
     path: Path
     indices: Array | slice
     space: Any
 
     @property
     def name(self) -> str:
-        return repr(function_of(self.mark).name())
+        return repr(function_of(self.given).name())
 
 
-def output_end(graph: Graph, mark: Any) -> End:
-    if isinstance(mark, Control) and graph.storage.view(mark.control).path:
+class Ends:
+    """The ends of one side: between the side's vector and the nodes that it stands for."""
+
+    def __init__(self, ends: Sequence[End], is_list: bool):
+        self.ends = list(ends)
+        self.nodes = {end.node for end in ends}
+        self.side = Side([end.space for end in ends], [end.name for end in ends], is_list)
+
+    def spread(self, block: Array) -> dict[Node, Array]:
+        values: dict[Node, Array] = {}
+        for end, part in zip(self.ends, self.side.split(block)):
+            whole = values.setdefault(end.node, np.zeros((*block.shape[:-1], layout_of(end.node).size)))
+            whole[..., end.indices] += part
+        return values
+
+    def collect(self, values: dict[Node, Array], shape: tuple[int, ...] = ()) -> Array:
+        """A node without an entry counts as zero."""
+        block = np.zeros((*shape, self.side.size))
+        for end, part in zip(self.ends, self.side.split(block)):
+            if end.node in values:
+                part[:] = values[end.node][..., end.indices]
+        return block
+
+
+def output_end(graph: Graph, given: Any) -> End:
+    if isinstance(given, Control) and graph.storage.view(given.control).path:
         raise GSTError("final is a Control of a subfunction, which does not follow its parent Function on the tape. "
                        "Use snapshot(f.sub(i)).")
-    node = _pinned(graph, mark, "final") if is_pinned(mark) else _history(graph, mark, "final")[-1]
-    return _end(graph, mark, node)
+    node = _pinned(graph, given, "final") if is_pinned(given) else _history(graph, given, "final")[-1]
+    return _end(graph, given, node)
 
 
-def input_end(graph: Graph, mark: Any, upstream: list[Record]) -> End:
+def input_end(graph: Graph, given: Any, upstream: list[Record]) -> End:
     """`upstream` holds the records that lead to the output."""
-    node = _pinned(graph, mark, "ic") if is_pinned(mark) else _first_used(graph, mark, upstream)
-    return _end(graph, mark, node)
+    node = _pinned(graph, given, "ic") if is_pinned(given) else _first_used(graph, given, upstream)
+    return _end(graph, given, node)
 
 
-def _end(graph: Graph, mark: Any, node: Node) -> End:
-    function = function_of(mark)
+def _end(graph: Graph, given: Any, node: Node) -> End:
+    function = function_of(given)
     view, space = graph.storage.view(function), function.function_space()
     if is_restricted(space):
         inner = restriction(space)
-        return End(node, mark, view.path, inner if view.indices is None else view.indices[inner], space)
-    return End(node, mark, view.path, slice(None) if view.indices is None else view.indices, plain_space(space))
+        return End(node, given, view.path, inner if view.indices is None else view.indices[inner], space)
+    return End(node, given, view.path, slice(None) if view.indices is None else view.indices, plain_space(space))
 
 
 def _history(graph: Graph, function: Any, role: str) -> list[Node]:
@@ -63,20 +89,20 @@ def _history(graph: Graph, function: Any, role: str) -> list[Node]:
     return graph.history(function)
 
 
-def _pinned(graph: Graph, mark: Any, role: str) -> Node:
-    function = function_of(mark)
-    if isinstance(mark, Snapshot):
-        position = graph.positions.get(id(mark.after), -1)
-        if mark.tape is not graph.tape or (mark.after is not None and position < 0):
-            raise GSTError(f"{role}: {mark} was taken on another tape, or on one that was cleared or optimised since. "
+def _pinned(graph: Graph, given: Any, role: str) -> Node:
+    function = function_of(given)
+    if isinstance(given, Snapshot):
+        position = graph.positions.get(id(given.after), -1)
+        if given.tape is not graph.tape or (given.after is not None and position < 0):
+            raise GSTError(f"{role}: {given} was taken on another tape, or on one that was cleared or optimised since. "
                            "Take it again, or pass its tape as tape=.")
-        redeclared = graph.nodes.get(mark.variable)
+        redeclared = graph.nodes.get(given.variable)
         if redeclared is not None and redeclared.replaces is not None and redeclared.position > position:
             return redeclared
         return [node for node in _history(graph, function, role) if node.position <= position][-1]
     first = _history(graph, function, role)[0]
-    if mark.block_variable in graph.nodes:
-        return graph.nodes[mark.block_variable]
+    if given.block_variable in graph.nodes:
+        return graph.nodes[given.block_variable]
     if first.variable is None and graph.storage.view(function).root is function:
         return first
     raise GSTError(f"{role}: the tape has no value for the Control of {function.name()!r}. It belongs to another tape, "
@@ -128,3 +154,6 @@ def _is_still_being_filled(history: list[Node], index: int, upstream: list[Recor
     piece, *later = [_written_piece(node) for node in history[index + 1:]]
     read = [_read_piece(record) for record in upstream if history[index] in record.data()]
     return bool(piece) and not any(overlap(piece, other) for other in (*earlier, *filter(None, later + read)))
+
+
+

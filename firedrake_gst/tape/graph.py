@@ -16,10 +16,10 @@ from mpi4py import MPI
 from ..support.forms import symbols
 from ..support.spaces import FIELDS, Layout, is_real, is_restricted, plain_space
 from . import adapter
-from .records import Combination, Interpolation, Node, Record, Selection, Solve, Wall
+from .dirichlet import HomogeneousBC
+from .records import Combination, DirichletRegion, Interpolation, Node, Record, Selection, Solve
+from .restricted import find_copies
 from .storage import Storage
-from .twins import find_twins
-from .walls import PlacedWall
 
 
 class Graph:
@@ -31,7 +31,7 @@ class Graph:
         self.nodes: dict[Any, Node] = {}  # by block variable: the value of the storage that it belongs to
         self._histories: dict[int, list[Node]] = {}
         self._layouts: dict[Any, Layout] = {}
-        self._walls: dict[tuple[Layout, Wall], PlacedWall] = {}
+        self._bcs: dict[tuple[Layout, DirichletRegion], HomogeneousBC] = {}
         self._saved: dict[Any, int] = {}  # where each block variable was first read, and so saved
         self._position = -1
 
@@ -40,7 +40,7 @@ class Graph:
         records = [record for group in described for record in group]
         also = list(also)
         self.storage = Storage([*(obj for record in records for obj in (*record.reads, record.target)), *also])
-        self._twins = find_twins(tape, comm, described, also)
+        self._copies = find_copies(tape, comm, described, also)
         self._block_start = 0
         for block, group in zip(self.blocks, described):
             self._position += 1
@@ -66,12 +66,12 @@ class Graph:
         shape = obj.ufl_shape if isinstance(obj, fd.Constant) else np.shape(obj)
         return self._layouts.setdefault(shape, Layout(self.comm, shape=shape))
 
-    def walls(self, record: Solve) -> list[PlacedWall]:
+    def conditions(self, record: Solve) -> list[HomogeneousBC]:
         layout = self._space_layout(record.target.function_space())
-        for wall, _ in record.conditions:
-            if (layout, wall) not in self._walls:
-                self._walls[layout, wall] = PlacedWall(layout.space, wall)
-        return [self._walls[layout, wall] for wall, _ in record.conditions]
+        for region, _ in record.conditions:
+            if (layout, region) not in self._bcs:
+                self._bcs[layout, region] = HomogeneousBC(layout.space, region)
+        return [self._bcs[layout, region] for region, _ in record.conditions]
 
     def _space_layout(self, space: Any) -> Layout:
         if space not in self._layouts:
@@ -136,19 +136,19 @@ class Graph:
 
     def _connect_solve(self, record: Solve) -> None:
         layout = self.layout(record.target)
-        record.guess = self._read(self._twins.get(id(record.target), record.target))
-        walls = self.walls(record)
-        for wall, (_, value) in zip(walls, record.conditions):
-            source = self._boundary_value(value, wall.value_space)
+        record.guess = self._read(self._copies.get(id(record.target), record.target))
+        bcs = self.conditions(record)
+        for bc, (_, value) in zip(bcs, record.conditions):
+            source = self._boundary_value(value, bc.value_space)
             record.unseen += [source] if source else []
             record.boundary = self._add(
-                Selection(base=record.boundary, source=source, places=wall.places, picks=wall.picks), layout)
+                Selection(base=record.boundary, source=source, places=bc.places, picks=bc.picks), layout)
         equation = record.equation
         if equation.reads_old_unknown:
             # Firedrake puts the boundary values into the unknown before it assembles anything.
-            for wall in [] if equation.is_projection else walls:
+            for bc in [] if equation.is_projection else bcs:
                 record.guess = self._add(Selection(
-                    base=record.guess, source=record.boundary, places=wall.places, picks=wall.places,
+                    base=record.guess, source=record.boundary, places=bc.places, picks=bc.places,
                     base_is_data=True), layout)
             record.inputs = [record.guess if obj is record.target else node
                              for obj, node in zip(record.reads, record.inputs)]
@@ -185,9 +185,9 @@ class Graph:
                              self.layout(view.root), view.root)
         history.append(node)
         self.nodes[variable] = node
-        if isinstance(record, Solve) and is_restricted(target.function_space()) and id(target) in self._twins:
-            twin = self._twins[id(target)]
-            self.history(twin).append(self._add(Selection(source=node, unseen=[node]), self.layout(twin), twin))
+        if isinstance(record, Solve) and is_restricted(target.function_space()) and id(target) in self._copies:
+            copy = self._copies[id(target)]
+            self.history(copy).append(self._add(Selection(source=node, unseen=[node]), self.layout(copy), copy))
 
     def _add(self, record: Record, layout: Layout | None, owner: Any = None) -> Node:
         record.position = self._position

@@ -4,6 +4,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from ..support.parallel import Array
 from ..support.spaces import Layout
 
@@ -115,7 +117,7 @@ class Unsupported(Record):
 
 
 @dataclass(frozen=True)
-class Wall:
+class DirichletRegion:
     """Where a Dirichlet condition holds: on which piece of the unknown, and on which facets."""
 
     path: Path
@@ -149,7 +151,7 @@ class Equation:
 @dataclass(eq=False, kw_only=True)
 class Solve(Record):
     equation: Equation
-    conditions: list[tuple[Wall, Any]]  # each with its boundary value
+    conditions: list[tuple[DirichletRegion, Any]]  # each with its boundary value
     unsettled: list[Any]  # symbols that entered or left a condition's value, at a time that the tape does not know
     guess: Node = field(init=False)
     boundary: Node | None = None  # the boundary values, with zeros elsewhere
@@ -163,3 +165,12 @@ class Solve(Record):
         nodes = [node for symbol, node in zip(equation.symbols, self.inputs)
                  if symbol is not equation.unknown or equation.reads_old_unknown]
         return nodes + ([self.boundary] if self.boundary else [])
+
+
+def layout_of(node: Node) -> Layout:
+    assert node.layout is not None, "the window refuses values that cannot be laid out"
+    return node.layout
+
+
+def zeros_like(node: Node) -> Array:
+    return np.zeros(layout_of(node).size)

@@ -15,13 +15,13 @@ from ufl.algorithms import expand_derivatives, extract_arguments
 from ufl.domain import extract_domains
 
 from ..errors import StepError
-from ..steps.step import State, layout_of
 from ..support.forms import is_empty, symbols
 from ..support.parallel import Array
 from ..support.spaces import is_real, is_restricted, owned_values, plain_space
 from ..support.vectors import Vectors
-from ..tape.records import Node
+from ..tape.records import Node, layout_of
 from .quadrature import with_fixed_rules
+from .state import State
 
 
 class Template:

@@ -17,7 +17,7 @@ from . import adapter
 from .records import Record, Solve
 
 
-def find_twins(tape: Any, comm: MPI.Comm, described: list[list[Record]], also: list[Any]) -> dict[int, Any]:
+def find_copies(tape: Any, comm: MPI.Comm, described: list[list[Record]], also: list[Any]) -> dict[int, Any]:
     """The user's Function, by the id of the private one. `described` holds the records of each block."""
     records = [record for group in described for record in group]
     solves = [record for record in records
@@ -27,7 +27,7 @@ def find_twins(tape: Any, comm: MPI.Comm, described: list[list[Record]], also: l
     in_use = {id(obj) for record in records for obj in record.reads if obj is not record.target} | set(map(id, also))
     functions = {id(whole): whole for whole in map(adapter.whole_function, (
         *(obj for record in records for obj in record.reads), *also)) if isinstance(whole, fd.Function)}
-    twins = {}
+    copies = {}
     for private in {id(solve.target): solve.target for solve in solves if id(solve.target) not in in_use}.values():
         space = plain_space(private.function_space())
         last = max(index for index, record in enumerate(records) if record.target is private)
@@ -37,8 +37,8 @@ def find_twins(tape: Any, comm: MPI.Comm, described: list[list[Record]], also: l
                    if id(function) not in written_later and _equal(comm, function, private)]
         matches = matches or _first_read_matches(tape, comm, private, candidates)
         if len(matches) == 1:
-            twins[id(private)] = matches[0]
-    return twins
+            copies[id(private)] = matches[0]
+    return copies
 
 
 def _equal(comm: MPI.Comm, first: Any, second: Any) -> bool:
@@ -46,7 +46,7 @@ def _equal(comm: MPI.Comm, first: Any, second: Any) -> bool:
 
 
 def _first_read_matches(tape: Any, comm: MPI.Comm, private: Any, candidates: list[Any]) -> list[Any]:
-    """For a twin that was overwritten since: the Functions that were read off the tape with the first solution."""
+    """For a copy that was overwritten since: the Functions that were read off the tape with the first solution."""
     def value(variable: Any) -> Any:
         saved = adapter.checkpoint(variable, tape)
         return None if saved is None else adapter.restored(variable, saved)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..support.parallel import Array
 from ..support.spaces import local_size, owned_values, piece_indices, plain_space, set_owned_values
-from .records import Wall
+from .records import DirichletRegion
 
 
 def fixed_unknowns(space: Any, bcs: list[Any]) -> Array:
@@ -21,20 +21,20 @@ def fixed_unknowns(space: Any, bcs: list[Any]) -> Array:
         return vector.array_r == 0
 
 
-class PlacedWall:
-    """A wall on one plain space, with a homogeneous condition of our own."""
+class HomogeneousBC:
+    """A condition of our own, for a region of one plain space."""
 
-    def __init__(self, space: Any, wall: Wall):
-        self.space, self.wall = space, wall
-        self.piece = reduce(lambda whole, index: whole.sub(index), wall.path, space)
+    def __init__(self, space: Any, region: DirichletRegion):
+        self.space, self.region = space, region
+        self.piece = reduce(lambda whole, index: whole.sub(index), region.path, space)
         self.value_space = plain_space(self.piece)
 
     def condition(self, values: Any = None) -> Any:
         """A condition here that takes its values from a Function on the whole space, or is zero."""
-        value = 0 if values is None else reduce(lambda whole, index: whole.sub(index), self.wall.path, values)
-        bc = fd.DirichletBC(self.piece, value, self.wall.markers)
-        if self.wall.custom is not None:
-            bc.nodes = self.wall.custom.nodes
+        value = 0 if values is None else reduce(lambda whole, index: whole.sub(index), self.region.path, values)
+        bc = fd.DirichletBC(self.piece, value, self.region.markers)
+        if self.region.custom is not None:
+            bc.nodes = self.region.custom.nodes
         return bc
 
     @cached_property
@@ -45,7 +45,7 @@ class PlacedWall:
     @cached_property
     def picks(self) -> Array:
         """The same unknowns, among those of the boundary value."""
-        return np.searchsorted(piece_indices(self.space, self.wall.path), self.places)
+        return np.searchsorted(piece_indices(self.space, self.region.path), self.places)
 
 
 def restriction(space: Any) -> Array:

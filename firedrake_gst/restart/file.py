@@ -16,7 +16,7 @@ from ..norms.norm import Norm
 from ..support.files import replacing, require_path, require_version, require_writable
 from ..support.parallel import Array, generator, on_root
 from ..support.sampling import Samples
-from .subspace import Products
+from .products import Products
 from .table import Table, read_numbers
 
 MAGIC = b"firedrake_gst restart\0\0\0"

@@ -40,7 +40,7 @@ def snapshot(f: Any) -> Snapshot:
     Returns
     -------
     Snapshot
-        A mark that serves as ``ic``, as ``final`` or as a horizon, whatever happens to `f` later.
+        It serves as ``ic``, as ``final`` or as a horizon, whatever happens to `f` later.
     """
     _require_function(f, "The argument of snapshot")
     return pin(f, get_working_tape(), keep_values=True)
@@ -53,24 +53,24 @@ def pin(function: Any, tape: Any, keep_values: bool = False) -> Snapshot:
     return Snapshot(function, tape, blocks[-1] if blocks else None, whole.block_variable, values, tape.recompute_count)
 
 
-def is_pinned(mark: Any) -> bool:
-    return isinstance(mark, (Snapshot, Control))
+def is_pinned(item: Any) -> bool:
+    return isinstance(item, (Snapshot, Control))
 
 
-def function_of(mark: Any) -> Any:
-    if isinstance(mark, Snapshot):
-        return mark.function
-    return mark.control if isinstance(mark, Control) else mark
+def function_of(item: Any) -> Any:
+    if isinstance(item, Snapshot):
+        return item.function
+    return item.control if isinstance(item, Control) else item
 
 
-def read_marks(given: Any, role: str, tape: Any) -> list[Any]:
+def read_ends(given: Any, role: str, tape: Any) -> list[Any]:
     """Check one end of a propagator, and return it as a list of Functions, Controls and snapshots."""
-    marks = [_named(mark, role, tape) if isinstance(mark, str) else mark for mark in as_list(given)]
-    if not marks:
+    items = [_named(item, role, tape) if isinstance(item, str) else item for item in as_list(given)]
+    if not items:
         raise GSTError(f"{role} is an empty list. Give at least one Function.")
-    for mark in marks:
-        _require_function(function_of(mark), role)
-    return marks
+    for item in items:
+        _require_function(function_of(item), role)
+    return items
 
 
 def _require_function(obj: Any, role: str) -> None:

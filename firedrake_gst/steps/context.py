@@ -1,36 +1,17 @@
-"""Makes the operations of a window, and holds what they share."""
+"""What the operations of one window share."""
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
-from ..errors import StepError
 from ..solvers.store import Store
 from ..tape import records
 from ..tape.window import Window
 from ..templates.template import Templates
-from .assembly import AssemblyOperation
-from .combination import CombinationOperation
-from .foreign import ForeignOperation
-from .interpolation import AdjointInterpolationOperation, InterpolationOperation
-from .selection import SelectionOperation
-from .solve import SolveOperation
-from .step import Operation
 
 T = TypeVar("T")
 
-OPERATIONS: dict[type, Any] = {
-    records.Selection: SelectionOperation,
-    records.Combination: CombinationOperation,
-    records.Assembly: AssemblyOperation,
-    records.Interpolation: InterpolationOperation,
-    records.AdjointInterpolation: AdjointInterpolationOperation,
-    records.Solve: SolveOperation,
-    records.Foreign: ForeignOperation,
-}
-
-
-class Workshop:
+class Context:
     """`lent` are templates that outlive this window."""
 
     def __init__(self, window: Window, lent: Templates | None):
@@ -39,11 +20,6 @@ class Workshop:
         self.matrix_free = any(isinstance(record, records.Solve) and record.equation.parameters.get("mat_type")
                                == "matfree" for record in window.records)
         self._shared: dict[Hashable, Any] = {}
-
-    def operation(self, record: records.Record) -> Operation[Any]:
-        if isinstance(record, records.Unsupported):
-            raise StepError(record.reason)
-        return self.shared(record, lambda: OPERATIONS[type(record)](record, self))
 
     def clear(self) -> None:
         """Operations refer back to us, so without this only the garbage collector would free them."""

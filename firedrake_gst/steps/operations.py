@@ -1,0 +1,31 @@
+"""The operation for each kind of record."""
+from __future__ import annotations
+
+from typing import Any
+
+from ..errors import StepError
+from ..tape import records
+from .assembly import AssemblyOperation
+from .combination import CombinationOperation
+from .context import Context
+from .foreign import ForeignOperation
+from .interpolation import AdjointInterpolationOperation, InterpolationOperation
+from .selection import SelectionOperation
+from .solve import SolveOperation
+from .step import Operation
+
+OPERATIONS: dict[type, Any] = {
+    records.Selection: SelectionOperation,
+    records.Combination: CombinationOperation,
+    records.Assembly: AssemblyOperation,
+    records.Interpolation: InterpolationOperation,
+    records.AdjointInterpolation: AdjointInterpolationOperation,
+    records.Solve: SolveOperation,
+    records.Foreign: ForeignOperation,
+}
+
+
+def operation_of(record: records.Record, context: Context) -> Operation[Any]:
+    if isinstance(record, records.Unsupported):
+        raise StepError(record.reason)
+    return context.shared(record, lambda: OPERATIONS[type(record)](record, context))

@@ -1,0 +1,49 @@
+"""Dirichlet conditions: where they hold, and with which value."""
+from __future__ import annotations
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.interpolation import Interpolator
+
+from ...support.forms import symbols
+from ...support.parallel import anywhere
+from ..records import (
+    DirichletRegion,
+)
+
+
+def region_of(bc: Any, levels: int) -> DirichletRegion:
+    """Where a condition holds, within the space that is so many levels above its own."""
+    path, space = bc._indices[len(bc._indices) - levels:], bc.function_space()
+    if type(bc).nodes is fd.DirichletBC.nodes:
+        usual = fd.DirichletBC.nodes.func(bc)
+        if not anywhere(space.comm, not np.array_equal(usual, bc.nodes)):
+            return DirichletRegion(path, tuple(bc.sub_domain))
+    return DirichletRegion(path, (), bc)
+
+
+def flattened(bcs: Any) -> list[Any]:
+    return [bc for item in bcs for bc in (flattened(item) if isinstance(item, (list, tuple)) else [item])]
+
+
+def boundary_value(bc: Any) -> Any:
+    # An expression is kept as its interpolant, and the original is the one that shows what it depends on.
+    update = getattr(bc, "_function_arg_update", None)
+    if update is None:
+        return bc._function_arg
+    maker = getattr(update, "func", update).__self__
+    return maker.operand if isinstance(maker, Interpolator) else maker.source
+
+
+def unsettled_symbols(bc: Any, value: Any) -> list[Any]:
+    first = bc._ad_args[1] if len(bc._ad_args) > 1 else bc._original_arg
+    before = {id(symbol): symbol for symbol in symbols(*flattened([first]))}
+    after = {id(symbol): symbol for symbol in symbols(value)}
+    return [symbol for key, symbol in (before | after).items() if (key in before) != (key in after)]
+
+
+def conditions_applied_to(function: Any) -> list[Any]:
+    """The conditions ``bc`` of every ``bc.apply(function)`` made while recording, which leaves no block."""
+    return vars(function).get("bcs", [])

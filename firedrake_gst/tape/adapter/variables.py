@@ -1,0 +1,77 @@
+"""pyadjoint's block variables and their checkpoints."""
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import firedrake as fd
+from firedrake.adjoint_utils.checkpointing import DelegatedFunctionCheckpoint
+from pyadjoint import Control, ReducedFunctional
+
+
+def has_schedule(tape: Any) -> bool:
+    return tape._checkpoint_manager is not None
+
+
+def checkpoint(variable: Any, tape: Any, follow_copies: bool = False) -> Any:
+    """What the tape saved for a block variable, or None. A plain copy only points at its source."""
+    saved = variable.checkpoint
+    if saved is None and has_schedule(tape):
+        saved = next((step._checkpoint[variable] for step in tape.timesteps[:1] if variable in step._checkpoint), None)
+    if isinstance(saved, DelegatedFunctionCheckpoint):
+        return (checkpoint(saved.other, tape, True) or saved.other.output) if follow_copies else None
+    return saved
+
+
+def restored(variable: Any, saved: Any) -> Any:
+    """A checkpoint as a value, read from disk if that is where it is."""
+    return variable.output._ad_restore_at_checkpoint(saved)
+
+
+@contextmanager
+def lent(variables: list[Any], values: Mapping[Any, Any]) -> Iterator[None]:
+    """Lend block variables out with no derivatives and with the given values, and put everything back after."""
+    names = "_checkpoint", "tlm_value", "adj_value", "is_control_dependent"
+    before = [[getattr(variable, name) for name in names] for variable in variables]
+    try:
+        for variable in variables:
+            variable.tlm_value = variable.adj_value = None
+            variable._checkpoint = values.get(variable, variable._checkpoint)
+        yield
+    finally:
+        for variable, state in zip(variables, before):
+            for name, value in zip(names, state):
+                setattr(variable, name, value)
+
+
+@contextmanager
+def detached(functions: list[Any]) -> Iterator[None]:
+    """Take Functions off the tape that they are on, and put them back after."""
+    variables = [function.block_variable for function in functions]
+    try:
+        for function in functions:
+            function.create_block_variable()
+        yield
+    finally:
+        for function, variable in zip(functions, variables):
+            function.block_variable = variable
+
+
+def forget(tape: Any) -> None:
+    """Empty a tape, and cut the links by which the model's Functions would keep its values alive."""
+    for block in tape.get_blocks():
+        for variable in block.get_outputs():
+            if variable.output.block_variable is variable:
+                variable.output.create_block_variable()
+    tape.clear_tape()
+
+
+def reduced_functional(output: Any, inputs: list[Any], tape: Any) -> Any:
+    """A `ReducedFunctional` between block variables that need not be the latest of their Functions."""
+    controls = [Control(variable.output) for variable in inputs]
+    for control, variable in zip(controls, inputs):
+        control.block_variable = variable
+    functional = fd.Function(output.output.function_space())
+    functional.block_variable = output
+    return ReducedFunctional(functional, controls, tape=tape)
