@@ -7,7 +7,7 @@ from .analysis.modes import compute_modes
 from .analysis.nonlinear import nonlinear_optimal
 from .analysis.perturbed import perturbed_growth
 from .analysis.verification import verify
-from .errors import GSTConvergenceError, GSTError
+from .errors import GSTConvergenceError, GSTError, GSTWarning
 from .propagator import Propagator
 from .results.triplets import GSTResult, load_gst
 from .tape.snapshots import snapshot
@@ -17,6 +17,7 @@ __all__ = [
     "GSTError",
     "GSTResult",
     "GSTSolver",
+    "GSTWarning",
     "Propagator",
     "compute_gst",
     "compute_modes",

@@ -1,13 +1,17 @@
-"""The errors that users can catch."""
+"""The errors and warnings that users can catch."""
 from __future__ import annotations
 
+import io
+import sys
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, redirect_stderr
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 from firedrake import ConvergenceError
+from mpi4py import MPI
 
 
 class GSTError(Exception):
@@ -26,6 +30,20 @@ class GSTConvergenceError(GSTError, ConvergenceError):
     def __init__(self, message: str, result: Any = None):
         super().__init__(message)
         self.result = result
+
+
+class GSTWarning(UserWarning):
+    """A result that may not mean what it seems to. The message gives the cause and the remedy."""
+
+
+def warn(comm: MPI.Comm, message: str) -> None:
+    """Every rank warns, so that a filter which raises stops them all, but only the first one prints."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("firedrake_gst", "pyadjoint",
+                                                                                     "contextlib"):
+        frame, level = frame.f_back, level + 1
+    with redirect_stderr(io.StringIO()) if comm.rank else nullcontext():
+        warnings.warn(message, GSTWarning, stacklevel=level)
 
 
 class StepError(GSTError):

@@ -12,7 +12,7 @@ from firedrake import *
 from firedrake.adjoint import continue_annotation, pause_annotation
 
 ROOT = Path(__file__).parent.parent
-EXPECTED = json.loads(oracle.TABLE.read_text())
+EXPECTED = json.loads(oracle.TABLE.read_text()) | json.loads(oracle.TABLE.with_name("field.json").read_text())
 
 
 @contextmanager

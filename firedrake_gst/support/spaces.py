@@ -12,7 +12,7 @@ from mpi4py import MPI
 from ufl.duals import is_dual
 
 from ..errors import GSTError
-from .parallel import Array
+from .parallel import Array, total
 
 FIELDS = (fd.Function, fd.Cofunction)
 
@@ -77,6 +77,17 @@ def piece_indices(space: Any, path: Sequence[int]) -> Array:
     return indices
 
 
+def field_slices(spaces: Sequence[Any]) -> list[slice]:
+    """Where each field of these spaces lies among their owned unknowns."""
+    offsets = np.cumsum([0, *(local_size(part) for space in spaces for part in space)])
+    return [slice(start, end) for start, end in zip(offsets, offsets[1:])]
+
+
+def field_lengths(comm: MPI.Comm, fields: Sequence[slice], values: Array) -> Array:
+    """The Euclidean length of each field. Fields have units of their own, so these must never be added or compared."""
+    return np.sqrt(total(comm, [np.vdot(values[field], values[field]) for field in fields]))
+
+
 def owned_values(function: Any) -> Array:
     """The owned unknowns of a Function in its plain space. This may be a view of the Function's data."""
     space = function.function_space()
@@ -110,6 +121,10 @@ class Layout:
         return 0 if self.comm.rank else int(np.prod(self.shape))
 
     @cached_property
+    def fields(self) -> list[slice]:
+        return [slice(0, self.size)] if self.space is None else field_slices([self.space])
+
+    @cached_property
     def is_numbers(self) -> bool:
         return self.space is None or is_real(self.space)
 
@@ -139,6 +154,7 @@ class Side:
         self.comm = self.spaces[0].comm
         self._offsets = np.cumsum([0, *map(local_size, self.spaces)])
         self.size = int(self._offsets[-1])
+        self.fields = field_slices(self.spaces)
         self.dimension = sum(space.dof_dset.layout_vec.getSize() for space in self.spaces)
 
     def __str__(self) -> str:
