@@ -33,15 +33,13 @@ def ginzburg_landau_rates():
 
 
 # For each demo: the source of the values, how to read ours, the values, and a relative or an absolute tolerance.
-# Values without a tolerance are known to differ, and are only shown.
 REFERENCES = {
     "burgers_1d": [("checked", sigma, [3.0592018, 1.0537755, 0.7830315, 0.55475005, 0.51397017], 1e-6, 0)],
     "burgers_2d": [("checked", sigma, [4.0922766, 3.2077694, 3.0773935, 3.0654113], 1e-6, 0)],
     "salt_fingering": [("checked", lambda demo: sigma(demo)[:6], np.repeat([1063.21413, 853.99846, 807.11497], 2), 1e-5, 0),
                        ("number that grow", lambda demo: [sum(sigma(demo) > 1)], [10], 0, 0)],
     "soliton": [("checked", at(1, 5, 10), [3.9036219, 20.4397815, 40.2520308], 1e-5, 0),
-                ("figure", at(1, 2, 5, 10), [3.9037, 8.0998, 20.440, 40.257], 1e-3, 0),
-                ("figure; see the gallery", at(20, 50), [79.444, 201.93], None, None)],
+                ("figure", at(1, 2, 5, 10), [3.9037, 8.0998, 20.440, 40.257], 1e-3, 0)],
     "cahn_hilliard": [("checked", at(10, 20), [5.7850387, 4.0391086], 1e-5, 0),
                       ("figure", at(10, 20, 40, 60), [5.7857, 4.0397, 2.9191, 2.7745], 1e-3, 0)],
     "poiseuille": [("Butler and Farrell", at(379, power=2), [4897], 1e-3, 0)],
@@ -65,7 +63,7 @@ for name in args.names or REFERENCES:
         plot.save(plot.triplet(demo["gst"][0]), f"{args.figures}/{name}_triplet.png")
     for source, read, expected, relative, absolute in REFERENCES[name]:
         for ours, theirs in zip(read(demo), expected, strict=True):
-            verdict = "differs" if relative is None else "ok" if np.isclose(ours, theirs, relative, absolute) else "MISS"
+            verdict = "ok" if np.isclose(ours, theirs, relative, absolute) else "MISS"
             misses += verdict == "MISS"
-            PETSc.Sys.Print(f"  {verdict:7} {ours:.9g} against {theirs:.9g} ({source})")
+            PETSc.Sys.Print(f"  {verdict:4} {ours:.9g} against {theirs:.9g} ({source})")
 sys.exit(f"{misses} values miss their reference." if misses else 0)
