@@ -13,48 +13,48 @@ DRIFT = 1e-3
 class PowerEngine(Engine):
     def __init__(self, base: Engine, count: int):
         require_square(base, "L**n")
-        self._base, self._count = base, count
+        self.base, self.count = base, count
         self.source, self.target, self.progress, self.check = base.source, base.target, base.progress, base.check
 
     def prepare(self) -> None:
-        self._base.prepare()
+        self.base.prepare()
 
     def tangent(self, block: Array) -> Array:
-        for _ in range(self._count):
-            block = self._base.tangent(block)
+        for _ in range(self.count):
+            block = self.base.tangent(block)
         return block
 
     def adjoint(self, block: Array) -> Array:
-        for _ in range(self._count):
-            block = self._base.adjoint(block)
+        for _ in range(self.count):
+            block = self.base.adjoint(block)
         return block
 
     def perturbed(self, perturbation: Array) -> Run:
         responses = [perturbation]
-        for _ in range(self._count):
-            responses.append(self._base.perturbed(responses[-1]).response)
+        for _ in range(self.count):
+            responses.append(self.base.perturbed(responses[-1]).response)
 
         def adjoint(block: Array) -> Array:
             for start in reversed(responses[:-1]):
-                block = self._base.perturbed(start).adjoint(block)
+                block = self.base.perturbed(start).adjoint(block)
             return block
 
         return Run(responses[-1], adjoint, lambda: responses)
 
     def states(self) -> tuple[Array, Array]:
-        return self._base.states()
+        return self.base.states()
 
     def replay_error(self) -> float:
-        return self._base.replay_error()
+        return self.base.replay_error()
 
     def describe(self) -> list[str]:
-        return [f"power: {self._count}", *self._base.describe()]
+        return [f"power: {self.count}", *self.base.describe()]
 
     def release(self) -> None:
-        self._base.release()
+        self.base.release()
 
     def width(self, wanted: int) -> int:
-        return self._base.width(wanted)
+        return self.base.width(wanted)
 
 
 def require_square(engine: Engine, what: str) -> None:
