@@ -25,11 +25,12 @@ def summary(gst):
 def die_after(rows):
     write, written = Table.write, []
 
-    def counted(*arguments):
-        written.append(write(*arguments))
-        if len(written) == rows:
+    def counted(table, file, offset, block):
+        write(table, file, offset, block)
+        written.extend(block)
+        if len(written) >= rows:
+            file.flush()
             os.kill(os.getpid(), signal.SIGKILL)
-        return written[-1]
     Table.write = counted
 
 

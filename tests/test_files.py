@@ -86,11 +86,11 @@ def test_bad_files(folder):
         for name, content in ("cut", whole[:len(whole)//2]), ("empty", b""), ("text", b"sigma = 3"), ("newer", whole):
             (folder/name).write_bytes(content)
         with h5py.File(folder/"newer", "a") as file:
-            file["firedrake_gst"].attrs["format_version"] = 2
+            file["firedrake_gst"].attrs["format_version"] = 3
     with CheckpointFile(str(folder/"mesh"), "w") as file:
         file.save_mesh(UnitIntervalMesh(4))
     for name, words in {"absent": "missing", "cut": "truncated", "empty": "truncated", "text": "not a result",
-                        "mesh": "not a result", "newer": "version 2, from a newer", ".": "cannot be read"}.items():
+                        "mesh": "not a result", "newer": "version 3, from a newer", ".": "cannot be read"}.items():
         with pytest.raises(GSTError, match=words):
             load_gst(folder/name)
 

@@ -72,7 +72,7 @@ def test_foreign_files_are_refused_and_left_alone(folder):
         with pytest.raises(GSTError, match="belongs to another"):
             compute_gst(*other, restart_file=path, **options)
         assert path.read_bytes() == content
-    for text, words in (b"my notes", "not a restart file"), (content[:24] + b"\2" + content[25:], "version 2"):
+    for text, words in (b"my notes", "not a restart file"), (content[:24] + b"\3" + content[25:], "version 3"):
         COMM_WORLD.Barrier()
         if COMM_WORLD.rank == 0:
             path.write_bytes(text)

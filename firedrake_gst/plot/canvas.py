@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from ..errors import GSTError
 from ..support.extras import import_extra
-from ..support.files import require_path, require_writable
+from ..support.files import require_output
 from ..support.parallel import on_root
 
 
@@ -29,7 +29,6 @@ def panels(axes: Any, rows: int = 1, columns: int = 1, size: tuple[float, float]
 
 def save(axes: Any, path: str | os.PathLike[str], comm: Any = MPI.COMM_WORLD) -> None:
     """Write the figure that holds these axes, from rank 0 of `comm`, and close it."""
-    figure, target = np.ravel(np.array(axes, dtype=object))[0].figure, require_path(path, "path")
-    require_writable(comm, target)
+    figure, target = np.ravel(np.array(axes, dtype=object))[0].figure, require_output(comm, path, "path")
     on_root(comm, lambda: figure.savefig(target, dpi=110))
     pyplot().close(figure)

@@ -2,67 +2,65 @@
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import firedrake as fd
 import h5py
 import numpy as np
+from mpi4py import MPI
 
 from ..errors import GSTError
-from ..support.files import replacing, require_path, require_version, require_writable
+from ..support.files import replacing, require_output, require_path, require_version, write_failure
 from ..support.parallel import Array, on_root
 from ..support.spaces import as_list
-from .fields import FieldReader, FieldWriter
+from .checkpoint import GROUP, opened
+from .functions import read_functions, write_functions
+from .legacy import layout_of_format_1
+from .saved import Saved, Tree, from_tree, to_tree
 
-GROUP = "firedrake_gst"
-VERSION = 1
+VERSION = 2
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
-@dataclass
-class Contents:
-    sigma: Array
-    residuals: Array
-    products: int
-    initial: list[Any]  # for each triplet, a Function or a list of them
-    final: list[Any]
-
-
-def write(given: Any, contents: Contents) -> None:
-    path, comm = require_path(given, "path"), as_list(contents.initial[0])[0].function_space().comm
-    require_writable(comm, path)
-    with replacing(comm, path) as draft, fd.CheckpointFile(str(draft), "w", comm=comm) as file:
-        file.require_group(GROUP)
-        with FieldWriter(file, GROUP) as writer:
-            layout = {"initial": writer.write("initial", contents.initial), "final": writer.write("final", contents.final),
-                      "meshes": writer.meshes}
-        file.set_attr(GROUP, "format_version", VERSION)
-        file.set_attr(GROUP, "products", contents.products)
-        for name, values in (("sigma", contents.sigma), ("residual", contents.residuals),
-                             ("layout", np.frombuffer(json.dumps(layout).encode(), np.uint8))):
-            writer.write_rows(name, values[:0 if comm.rank else None])
-
-
-def read(given: Any, meshes: Any, comm: Any) -> Contents:
-    path, meshes = require_path(given, "path"), [] if meshes is None else as_list(meshes)
-    if not all(isinstance(mesh, fd.MeshGeometry) for mesh in meshes):
-        raise GSTError("mesh must be a mesh from CheckpointFile.load_mesh, or a list of them.")
-    comm = comm or (meshes[0].comm if meshes else fd.COMM_WORLD)
-    sigma, residuals, products, layout = on_root(comm, lambda: _read_numbers(path))
+def write(given: object, result: Saved) -> None:
+    arrays: list[Array] = []
+    functions: list[fd.Function] = []
+    tree = to_tree(result, arrays, functions)
+    if not functions:
+        raise GSTError("This result is empty, as nothing converged, so there is nothing to write. Solve again with a higher "
+                       "eps_max_it.")
+    comm = functions[0].function_space().comm
+    path = require_output(comm, given, "path")
     try:
-        with fd.CheckpointFile(str(path), "r", comm=comm) as file:
-            reader = FieldReader(file, GROUP, layout["meshes"], meshes)
-            initial, final = ([reader.read(name, layout[name], index) for index in range(len(sigma))]
-                              for name in ("initial", "final"))
+        with replacing(comm, path) as draft, opened(comm, draft, "w") as checkpoint:
+            layout = write_functions(checkpoint, functions) | {"result": tree, "arrays": [array.shape for array in arrays]}
+            checkpoint.file.set_attr(GROUP, "format_version", VERSION)
+            for index, array in enumerate(arrays):
+                checkpoint.write_whole(f"array_{index}", np.atleast_1d(array))
+            # The names that Firedrake makes up for Functions can differ from rank to rank.
+            checkpoint.write_whole("layout", np.frombuffer(comm.bcast(json.dumps(layout)).encode(), np.uint8))
+    except (OSError, fd.PETSc.Error) as error:
+        remains = "Any earlier file of that name is whole, and the result is still in memory."
+        raise write_failure(path, error, remains) from None
+
+
+def read(given: object, meshes: fd.MeshGeometry | Sequence[fd.MeshGeometry] | None, comm: MPI.Comm | None) -> Saved:
+    path, own_meshes = require_path(given, "path"), [] if meshes is None else as_list(meshes)
+    if not all(isinstance(mesh, fd.MeshGeometry) for mesh in own_meshes):
+        raise GSTError("mesh must be a mesh, or a list of meshes.")
+    comm = comm or (own_meshes[0].comm if own_meshes else fd.COMM_WORLD)
+    if any(MPI.Comm.Compare(comm, mesh.comm) not in (MPI.IDENT, MPI.CONGRUENT) for mesh in own_meshes):
+        raise GSTError("mesh is on other ranks than comm. Leave comm out, and give meshes of one communicator.")
+    layout, arrays = on_root(comm, lambda: _read_numbers(path))
+    try:
+        return from_tree(layout["result"], arrays, read_functions(comm, path, layout, own_meshes))
     except (fd.PETSc.Error, KeyError, OSError, RuntimeError) as error:
         raise _damaged(path, error) from error
-    return Contents(sigma, residuals, products, initial, final)
 
 
-def _read_numbers(path: Path) -> tuple[Array, Array, int, Any]:
-    foreign = GSTError(f"{path} is not a result of firedrake_gst. load_gst reads only what GSTResult.save wrote.")
+def _read_numbers(path: Path) -> tuple[Tree, list[Array]]:
+    foreign = GSTError(f"{path} is not a result of firedrake_gst. load_gst reads only what a result's save wrote.")
     try:
         with path.open("rb") as raw:
             start = raw.read(len(SIGNATURE))
@@ -77,13 +75,15 @@ def _read_numbers(path: Path) -> tuple[Array, Array, int, Any]:
             if GROUP not in file:
                 raise foreign
             group = file[GROUP]
-            require_version(path, int(group.attrs["format_version"]), VERSION)
-            return group["sigma"][:], group["residual"][:], int(group.attrs["products"]), json.loads(
-                group["layout"][:].tobytes())
+            require_version(path, version := int(group.attrs["format_version"]), VERSION)
+            layout = json.loads(group["layout"][:].tobytes())
+            if version == 1:
+                return layout_of_format_1(layout, group), []
+            return layout, [group[f"array_{index}"][...].reshape(shape) for index, shape in enumerate(layout["arrays"])]
     except (KeyError, OSError, RuntimeError, ValueError) as error:
         raise _damaged(path, error) from None
 
 
 def _damaged(path: Path, error: Exception) -> GSTError:
-    return GSTError(f"{path} is truncated or damaged ({str(error).strip().splitlines()[-1]}). Copy it again, or save the "
-                    "result again.")
+    reason = str(error).strip().rpartition("\n")[2]
+    return GSTError(f"{path} is truncated or damaged ({reason}). Copy it again, or save the result again.")

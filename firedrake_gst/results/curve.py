@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .paraview import Fields, Frame
+from .result import Listing
 from .text import counted, table
-from .triplets import GSTResult, Listing, Triplet
+from .triplets import GSTResult, Triplet
 
 
 class Peak(NamedTuple):
@@ -36,6 +38,7 @@ class GrowthCurve(Listing[GSTResult]):
         self.times = np.array(times, dtype=float)
         self.sigma = np.array([result.sigma for result in self]) if len(self) else np.empty((0, 0))
         self.products = sum(result.products for result in self)
+        self.notes = tuple(dict.fromkeys(note for result in self for note in result.notes))
 
     @property
     def peak(self) -> Peak:
@@ -43,10 +46,20 @@ class GrowthCurve(Listing[GSTResult]):
         index = int(np.argmax(self.sigma[:, 0]))
         return Peak(float(self.times[index]), float(self.sigma[index, 0]), self[index][0])
 
-    def __str__(self) -> str:
+    def _summary(self) -> str:
         peak = f", peaking at time {self.peak.time:g}" if len(self) else ""
         headings = ["sigma", *(f"sigma[{index}]" for index in range(1, self.sigma.shape[1]))]
         return table(f"Optimal growth at {counted(len(self), 'horizon')}{peak}",
                      ["time", *headings, "energy growth", "products"],
                      [(f"{time:g}", *(f"{value:#.9g}" for value in result.sigma), f"{result.sigma[0]**2:#.6g}",
                        result.products) for time, result in zip(self.times, self)])
+
+    def _frames(self) -> list[Frame]:
+        frames = []
+        for time, result in zip(self.times, self):
+            fields: dict[str, Fields] = {}
+            for index, triplet in enumerate(result):
+                prefix = f"triplet{index}_" if index else ""
+                fields |= {f"{prefix}initial": triplet.initial, f"{prefix}final": triplet.final}
+            frames.append(Frame(float(time), fields))
+        return frames

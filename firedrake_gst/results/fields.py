@@ -1,160 +1,135 @@
-"""Functions in a `CheckpointFile`, one field at a time.
+"""The fields of one function space in the file of a result: a *series* of them.
 
-That covers what it cannot hold by itself: Real and restricted spaces, points, and meshes that share a name.
+A `CheckpointFile` keeps Lagrange elements exactly, and others only as far as a discontinuous space holds them. So those
+others are kept as samples, from which their unknowns come back to rounding.
 """
 from __future__ import annotations
 
-from contextlib import ExitStack
-from typing import Any
+from collections.abc import Callable, Sequence
 
+import finat.ufl
 import firedrake as fd
 import numpy as np
+import ufl
+from firedrake.functionspaceimpl import WithGeometry
 
-from ..errors import GSTError
-from ..support.parallel import Array, first_index, length
-from ..support.spaces import as_list, is_real, owned_values, plain_space, set_owned_values
-
-Description = dict[str, Any]
-
-
-class FieldWriter(ExitStack):
-    """Meshes keep the names that they are saved under until the context ends."""
-
-    def __init__(self, file: Any, group: str):  # not h5py's group: a file cannot close while one is held
-        super().__init__()
-        self._file, self._group = file, group
-        self.meshes: list[Description] = []
-        self._indices: dict[int, int] = {}
-        self._names: dict[str, Any] = {}
-
-    def write(self, name: str, series: list[Any]) -> Description:
-        """`series` has a Function, or a list of them, for each triplet."""
-        members = [[self._write_field(f"{name}_{member}_{field}", parts)
-                    for field, parts in enumerate(zip(*(function.subfunctions for function in functions)))]
-                   for member, functions in enumerate(zip(*map(as_list, series)))]
-        return {"is_list": isinstance(series[0], list), "functions": members}
-
-    def _write_field(self, name: str, series: tuple[Any, ...]) -> Description:
-        space = series[0].function_space()
-        description = {"name": name, "mesh": self._mesh_index(space.mesh()), "shape": list(space.value_shape)}
-        if is_real(space):
-            return description | {"kind": "real", "values": [part.dat.data_ro.ravel().tolist() for part in series]}
-        if not space.mesh().topological_dimension:
-            values = np.stack([owned_values(part).reshape(-1, space.block_size) for part in series], axis=1)
-            self.write_rows(name, values)
-            return description | {"kind": "points"}
-        for index, part in enumerate(series):
-            self._file.save_function(set_owned_values(fd.Function(plain_space(space), name=name), owned_values(part)), index)
-        return description | {"kind": "function", "restricted": sorted(space.boundary_set, key=str)}
-
-    def _mesh_index(self, mesh: Any) -> int:
-        if id(mesh) not in self._indices:
-            if mesh.topological_dimension:
-                self._name_uniquely(mesh)
-                description = {"name": mesh.name, "size": _size(mesh), "coordinates": f"coordinates_{len(self.meshes)}"}
-                self._file.save_function(fd.Function(mesh.coordinates, name=description["coordinates"]))
-            else:
-                description = {"parent": self._mesh_index(mesh._parent_mesh), "coordinates": f"points_{len(self.meshes)}"}
-                points = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
-                self.write_rows(description["coordinates"], points)
-            self._indices[id(mesh)] = len(self.meshes)
-            self.meshes.append(description)
-        return self._indices[id(mesh)]
-
-    def _name_uniquely(self, mesh: Any) -> None:
-        """The file would take a second mesh with the default name for the first."""
-        base = getattr(mesh, "_base_mesh", None) if mesh.extruded else None
-        for part in (mesh, mesh.topology, *((base, base.topology) if base else ())):
-            if self._names.setdefault(part.name, part) is not part:
-                self.callback(_rename, part, part.name)
-                _rename(part, f"{part.name}_{len(self.meshes)}")
-                self._names[part.name] = part
-
-    def write_rows(self, name: str, rows: Array) -> None:
-        """A dataset with the rows of all ranks."""
-        comm = self._file.comm
-        first = first_index(comm, len(rows))
-        dataset = self._file.h5pyfile[self._group].create_dataset(
-            name, (comm.allreduce(len(rows)), *rows.shape[1:]), rows.dtype)
-        if len(rows):
-            dataset[first:first + len(rows)] = rows
+from ..errors import GSTError, warn
+from ..support import elements
+from ..support.matching import matching
+from ..support.parallel import Array
+from ..support.polynomials import as_polynomials
+from ..support.sampling import for_files
+from ..support.spaces import is_real, owned_values, plain_space, set_owned_values
+from .checkpoint import Checkpoint
+from .meshes import in_input_order, is_input_ordering, is_points
+from .saved import Tree
 
 
-def _rename(part: Any, name: str) -> None:
-    part.name = name
-    if isinstance(part, fd.MeshGeometry):
-        part.coordinates.topological.rename(f"{name}_coordinates")
-    elif not part.extruded:
-        part.topology_dm.setName(name)
+def write_series(checkpoint: Checkpoint, name: str, series: Sequence[fd.Function]) -> Tree:
+    space = series[0].function_space()
+    element = space.ufl_element()
+    description = {"name": name, "count": len(series), "shape": list(space.value_shape), "element": repr(element),
+                   "restricted": sorted((marker if isinstance(marker, str) else int(marker)
+                                         for marker in space.boundary_set), key=str)}
+    if is_real(space):
+        return description | {"kind": "real", "values": [field.dat.data_ro.ravel().tolist() for field in series]}
+    if is_points(space.mesh()):
+        checkpoint.write_rows(name, np.stack([in_input_order(field) for field in series], axis=1))
+        return description | {"kind": "points"}
+    plain = plain_space(space)
+    copies = (set_owned_values(fd.Function(plain, name=name), owned_values(field)) for field in series)
+    if element.family() in elements.LAGRANGE and elements.is_lagrange(element) and not elements.is_macroelement(element):
+        for index, copy in enumerate(copies):
+            checkpoint.save_function(copy, index)
+        return description | {"kind": "function"}
+    samples = for_files(plain)
+    checkpoint.write_rows(f"{name}_points", samples.points)
+    for index, copy in enumerate(copies):
+        checkpoint.write_rows(f"{name}_{index}", samples.matrix.apply(owned_values(copy)[None])[0])
+        if elements.may_depend_on_ranks(space.ufl_element()):
+            checkpoint.save_function(fd.Function(as_polynomials(copy), name=name), index)
+    return description | {"kind": "samples"}
 
 
-def _size(mesh: Any) -> list[int]:
-    return [mesh.comm.allreduce(int(mesh.cell_set.size)), int(mesh.coordinates.function_space().dim())]
+def read_series(checkpoint: Checkpoint, description: Tree, saved: fd.MeshGeometry,
+                mesh: fd.MeshGeometry) -> list[fd.Function]:
+    """`saved` is the mesh in the file, and `mesh` is that one or the user's copy of it."""
+    name, indices = description["name"], range(description["count"])
+    if description["kind"] == "real":
+        return [_real(_constants(mesh, "R", description), values) for values in description["values"]]
+    if description["kind"] == "points":
+        return [_at_points(mesh, description, checkpoint.read_rows(name, index)) for index in indices]
+
+    def load_functions() -> list[fd.Function]:
+        return _moved([checkpoint.file.load_function(saved, name, index) for index in indices], mesh)
+
+    if description["kind"] == "function":
+        series = load_functions()
+    else:
+        space = fd.FunctionSpace(mesh, _element(description["element"]))
+        series = (_from_samples(space, checkpoint.read_rows(f"{name}_points"), len(indices),
+                                lambda index: checkpoint.read_rows(f"{name}_{index}"))
+                  or _at_other_points(space, load_functions))
+    if markers := description["restricted"]:
+        restricted = fd.RestrictedFunctionSpace(series[0].function_space(), markers)
+        return [fd.Function(restricted).assign(field) for field in series]
+    return series
 
 
-class FieldReader:
-    """`given` are the user's meshes, which stand in for those of the same name in the file."""
-
-    def __init__(self, file: Any, group: str, descriptions: list[Description], given: list[Any]):
-        self._file, self._group = file, group
-        names = [description["name"] for description in descriptions if "name" in description]
-        for mesh in given:
-            topology = mesh.topology._base_mesh if mesh.extruded else mesh.topology
-            if mesh.name not in names or getattr(topology, "sfXC", None) is None:
-                raise GSTError(f"mesh must have been loaded from a checkpoint of the result's own mesh. Use "
-                               f"CheckpointFile({file.filename!r}, 'r').load_mesh({names[0]!r}), or leave mesh out.")
-        self._meshes: list[Any] = []
-        for description in descriptions:
-            self._meshes.append(self._mesh(description, {mesh.name: mesh for mesh in given}))
-
-    def read(self, name: str, description: Description, index: int) -> Any:
-        functions = []
-        for member, fields in enumerate(description["functions"]):
-            parts = [self._field(field, index) for field in fields]
-            spaces = [part.function_space() for part in parts]
-            function = fd.Function(fd.MixedFunctionSpace(spaces) if len(parts) > 1 else spaces[0],
-                                   name=f"{name}_{member}" if description["is_list"] else name)
-            for piece, part in zip(function.subfunctions, parts):
-                piece.assign(part)
-            functions.append(function)
-        return functions if description["is_list"] else functions[0]
-
-    def _mesh(self, description: Description, given: dict[str, Any]) -> Any:
-        if "parent" in description:
-            return fd.VertexOnlyMesh(self._meshes[description["parent"]], self._rows(description["coordinates"]),
-                                     redundant=False)
-        mesh = given.get(description["name"])
-        if mesh is None:
-            return self._file.load_mesh(description["name"])
-        if _size(mesh) == description["size"]:
-            ours, theirs = map(owned_values, (self._file.load_function(mesh, description["coordinates"]), mesh.coordinates))
-            if length(mesh.comm, ours - theirs) <= 1e-12*length(mesh.comm, ours):
-                return mesh
-        raise GSTError(f"mesh is not the mesh that {self._file.filename} was saved on, although it has its name. Load it "
-                       "from that file, or leave mesh out.")
-
-    def _field(self, field: Description, index: int) -> Any:
-        mesh, shape = self._meshes[field["mesh"]], tuple(field["shape"])
-        if field["kind"] == "real":
-            function = fd.Function(_space(mesh, "R", shape))
-            function.dat.data[...] = np.reshape(field["values"][index], function.dat.data_ro.shape)
-            return function
-        if field["kind"] == "points":
-            ordered = set_owned_values(fd.Function(_space(mesh.input_ordering, "DG", shape)),
-                                       self._rows(field["name"], index).ravel())
-            return fd.Function(_space(mesh, "DG", shape)).interpolate(ordered)
-        function = self._file.load_function(mesh, field["name"], index)
-        if field["restricted"]:
-            return fd.Function(fd.RestrictedFunctionSpace(function.function_space(), field["restricted"])).assign(function)
-        return function
-
-    def _rows(self, name: str, *column: int) -> Array:
-        dataset, comm = self._file.h5pyfile[self._group][name], self._file.comm
-        first, last = (len(dataset)*rank//comm.size for rank in (comm.rank, comm.rank + 1))
-        return dataset[(slice(first, last), *column)]
+def _from_samples(space: WithGeometry, points: Array, count: int, values: Callable[[int], Array]) -> list[fd.Function]:
+    """Empty if these are not the sample points of the space."""
+    samples = for_files(space)
+    order = matching(space.comm, points, samples.points, samples.tolerance)
+    if order is None:
+        return []
+    return [set_owned_values(fd.Function(space), samples.fit.apply(order.apply(values(index)[None]))[0])
+            for index in range(count)]
 
 
-def _space(mesh: Any, family: str, shape: tuple[int, ...]) -> Any:
+def _moved(series: list[fd.Function], mesh: fd.MeshGeometry) -> list[fd.Function]:
+    space = series[0].function_space()
+    if space.mesh() is mesh:
+        return series
+    samples = for_files(space)
+    return _from_samples(fd.FunctionSpace(mesh, space.ufl_element()), samples.points, len(series),
+                         lambda index: samples.matrix.apply(owned_values(series[index])[None])[0]) or _no_such_points(space)
+
+
+def _at_other_points(space: WithGeometry, load_polynomials: Callable[[], list[fd.Function]]) -> list[fd.Function]:
+    if not elements.may_depend_on_ranks(space.ufl_element()):
+        return _no_such_points(space)
+    warn(space.comm, f"The space {space.ufl_element()} is not symmetric in its cells, so its points move when the mesh is "
+                     "numbered anew. Its fields were fitted to the new points, and are not exact. For the exact ones, "
+                     "load the file on as many ranks as saved it, and leave mesh out.")
+    return [fd.Function(space).interpolate(polynomials) for polynomials in load_polynomials()]
+
+
+def _no_such_points(space: WithGeometry) -> list[fd.Function]:
+    raise GSTError(f"The points at which the file has a field of {space.ufl_element()} are not those of the mesh. Load it "
+                   "on as many ranks as saved it, and leave mesh out. If that is what you did, the file is damaged.")
+
+
+def _element(text: str) -> finat.ufl.FiniteElementBase:
+    # As a CheckpointFile keeps its own elements.
+    return eval(text, {**vars(ufl), **vars(finat.ufl), **elements.NAMES_IN_RULES})
+
+
+def _constants(mesh: fd.MeshGeometry, family: str, description: Tree) -> WithGeometry:
+    if "element" in description:
+        return fd.FunctionSpace(mesh, _element(description["element"]))
+    shape = tuple(description["shape"])
     if len(shape) == 1:
         return fd.VectorFunctionSpace(mesh, family, 0, dim=shape[0])
     return fd.TensorFunctionSpace(mesh, family, 0, shape=shape) if shape else fd.FunctionSpace(mesh, family, 0)
+
+
+def _real(space: WithGeometry, values: list[float]) -> fd.Function:
+    function = fd.Function(space)
+    function.dat.data[...] = np.reshape(values, function.dat.data_ro.shape)
+    return function
+
+
+def _at_points(mesh: fd.MeshGeometry, description: Tree, rows: Array) -> fd.Function:
+    listed = mesh if is_input_ordering(mesh) else mesh.input_ordering
+    function = set_owned_values(fd.Function(_constants(listed, "DG", description)), rows.ravel())
+    return function if listed is mesh else fd.Function(_constants(mesh, "DG", description)).interpolate(function)

@@ -2,14 +2,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 from ..support.parallel import Array
+from .paraview import Fields, Frame
+from .result import Result
 from .text import counted
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class NonlinearOptimal:
+class NonlinearOptimal(Result):
     """The perturbation of a given size with the largest response that was found.
 
     Attributes
@@ -34,15 +35,16 @@ class NonlinearOptimal:
     growth: float
     sigma: float
     scaled_linear_growth: float
-    initial: Any
-    final: Any
+    initial: Fields
+    final: Fields
     history: Array
     converged: bool
 
-    def __str__(self) -> str:
+    def _summary(self) -> str:
         state = "converged" if self.converged else "not converged"
         return (f"Nonlinear optimal at amplitude {self.amplitude:g}: growth {self.growth:#.7g} ({state} after "
                 f"{counted(len(self.history), 'run')})\n  the linear optimal grows by {self.scaled_linear_growth:#.7g} at "
                 f"this amplitude, and by {self.sigma:#.7g} in the limit")
 
-    __repr__ = __str__
+    def _frames(self) -> list[Frame]:
+        return [Frame(0, {"initial": self.initial, "final": self.final})]

@@ -1,34 +1,165 @@
 """A side's vectors in terms that do not depend on the number of ranks: values at points inside the cells.
 
 The numbering of unknowns, and even the basis on a cell, change with the partition. These values do not, so they give
-random vectors, signs and restart files that are the same on any number of ranks.
+random vectors, signs and files that are the same on any number of ranks.
 """
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
-from mpi4py import MPI
+import scipy.sparse
+from FIAT.reference_element import ufc_cell
+from finat.point_set import PointSet
+from finat.quadrature import QuadratureRule
+from finat.ufl import FiniteElementBase
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.petsc import PETSc
 
+from . import elements
+from .cells import cell_values, positions
+from .least_squares import LeastSquares
 from .maps import SparseMatrix
-from .matrices import as_aij, block_diagonal, diagonal_matrix, squared_row_lengths, transposed
+from .matrices import as_aij, diagonal_matrix, from_local_rows, squared_row_lengths, transposed
 from .parallel import Array, bounding_box, first_index, total
-from .spaces import Side, broken_family, is_real, local_size, plain_space
+from .spaces import Side, is_cheap_to_factorise, is_real, local_size, plain_space, set_owned_values
 
-NO_VALUES_IN_CELLS = "HDiv Trace", "Quadrature", "Boundary Quadrature"
 SIGN_SEED = 10**6
+LABELS_PER_FIELD = 1000
+SAME_POINT = 1e-10  # how far apart two points of the unit box may be, and count as one
+COORDINATE_ROUNDING = 1e-13  # what a coordinate may differ by between partitions, as a fraction of the largest
+INWARD = 0.125  # the label of a node moves this part of the way to the middle of its cell, to be that cell's alone
+
+
+class FieldSamples:
+    """`matrix` takes the unknowns of one field to its samples: each component at each of `places`, in turn.
+
+    `points` has a row for each sample: its component, and its place in the unit box. Another partition gives the same
+    points to within `tolerance`.
+    """
+
+    def __init__(self, space: WithGeometry, matrix: PETSc.Mat, places: Array, components: int):
+        self.space, self.matrix, self.tolerance = space, SparseMatrix(matrix), SAME_POINT
+        points = np.zeros((len(places), components, 4))
+        points[..., 0] = np.arange(components)
+        points[..., 1:1 + places.shape[1]] = places[:, None]
+        self.points = points.reshape(-1, 4)
+
+    def in_unit_box(self) -> FieldSamples:
+        lower, upper = bounding_box(self.space.comm, self.points[:, 1:])
+        rounding = COORDINATE_ROUNDING*np.maximum(abs(lower), abs(upper))
+        widths = np.where(upper - lower > 10*rounding, upper - lower, np.inf)
+        self.points[:, 1:] = (self.points[:, 1:] - lower)/widths
+        self.tolerance = max(SAME_POINT, float(np.nan_to_num(rounding/widths).max()))
+        return self
+
+    @cached_property
+    def fit(self) -> LeastSquares:
+        return LeastSquares(self.matrix, is_cheap_to_factorise([self.space]))
+
+
+Scheme = Callable[[WithGeometry], FieldSamples]
+
+
+def in_cells(space: WithGeometry) -> FieldSamples:
+    """At the nodes of a discontinuous space that holds this one, where there is such a space."""
+    element, mesh = space.ufl_element(), space.mesh()
+    if is_real(space):
+        return by_number(space)
+    if not mesh.topological_dimension:
+        return _at_vertices(space)
+    if elements.lacks_values_in_cells(element):
+        return _at_nodes(space)
+    if elements.is_macroelement(element):
+        return _at_nodes(space) if elements.is_lagrange(element) else _in_subcells(space)
+    return interpolated(space, elements.broken_element(mesh, elements.highest_degree(element))).in_unit_box()
+
+
+def for_files(space: WithGeometry) -> FieldSamples:
+    """At the space's own nodes where that is possible, as the unknowns then come back to the last bit."""
+    has_nodes = space.mesh().topological_dimension and elements.is_lagrange(space.ufl_element())
+    return _at_nodes(space) if has_nodes else in_cells(space)
+
+
+def by_number(space: WithGeometry) -> FieldSamples:
+    size = local_size(space)
+    numbers = first_index(space.comm, size) + np.arange(size)
+    return FieldSamples(space, diagonal_matrix(space.comm, np.ones(size)), numbers[:, None], 1)
+
+
+def interpolated(space: WithGeometry, scalar: FiniteElementBase) -> FieldSamples:
+    """At the nodes of a discontinuous scalar element."""
+    mesh, shape = space.mesh(), space.value_shape
+    target = fd.FunctionSpace(mesh, fd.TensorElement(scalar, shape=shape) if shape else scalar)
+    matrix = as_aij(fd.assemble(fd.interpolate(fd.TrialFunction(space), target), mat_type="aij").petscmat)
+    places = fd.Function(fd.VectorFunctionSpace(mesh, scalar)).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro
+    return FieldSamples(space, matrix, places.reshape(-1, mesh.geometric_dimension), space.value_size)
+
+
+def _at_vertices(space: WithGeometry) -> FieldSamples:
+    mesh = space.mesh()
+    places = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
+    samples = FieldSamples(space, diagonal_matrix(space.comm, np.ones(local_size(space))), places, space.block_size)
+    # A point may be listed more than once, and its copies, which are all on one rank, need labels of their own.
+    _, distinct, counts = np.unique(places, axis=0, return_inverse=True, return_counts=True)
+    copy = np.empty(len(places))
+    copy[np.argsort(distinct.ravel(), kind="stable")] = np.arange(len(places)) - np.repeat(counts.cumsum() - counts, counts)
+    samples.points[:, 0] += np.repeat(copy/(copy + 1), space.block_size)
+    return samples.in_unit_box()
+
+
+def _in_subcells(space: WithGeometry) -> FieldSamples:
+    cell, points = space.mesh().ufl_cell(), elements.subcell_points(space.ufl_element())
+    rule = QuadratureRule(PointSet(points), np.ones(len(points)), ref_el=ufc_cell(cell))
+    return interpolated(space, fd.FiniteElement("Quadrature", cell, 1, quad_scheme=rule)).in_unit_box()
+
+
+def _at_nodes(space: WithGeometry) -> FieldSamples:
+    """Each cell lists all its nodes, as a node on a periodic seam has no single place."""
+    mesh, comm, size = space.mesh(), space.comm, local_size(space)
+    nodes, width = elements.nodes(space.ufl_element()), comm.allreduce(size)
+    # Counted from one, so that a node which a restricted space leaves out is zero.
+    numbered = set_owned_values(fd.Function(space), first_index(comm, size) + 1.0 + np.arange(size))
+    numbers = cell_values(numbered).astype(np.int64)
+    rows = np.flatnonzero(numbers)
+    picking = scipy.sparse.csr_array((np.ones(len(rows)), (rows, numbers.ravel()[rows] - 1)), (numbers.size, width))
+    of_cell = scipy.sparse.kron(nodes.basis, scipy.sparse.identity(space.block_size), "csr")
+    of_cell.eliminate_zeros()
+    matrix = scipy.sparse.kron(scipy.sparse.identity(len(numbers)), of_cell, "csr") @ picking if len(numbers) else picking
+    middle = np.mean(ufc_cell(mesh.ufl_cell()).get_vertices(), axis=0)
+    places = positions(mesh, nodes.points + INWARD*(middle - nodes.points)).reshape(-1, mesh.geometric_dimension)
+    return FieldSamples(space, from_local_rows(comm, matrix, (size, width)), places, space.block_size).in_unit_box()
 
 
 class Samples:
-    """`matrix` takes a vector to its samples. `points` has a row for each: a label of its component, and its place."""
+    """The samples of all fields of a side, one field after the other. The labels of `points` tell the fields apart."""
 
-    def __init__(self, side: Side):
+    def __init__(self, side: Side, scheme: Scheme = in_cells):
         self.side = side
-        parts = [_sampled(part if part.boundary_set else plain_space(part)) for space in side.spaces for part in space]
-        self.matrix = SparseMatrix(block_diagonal([matrix for matrix, _ in parts]))
-        self.points = np.concatenate([points + [1000*field, 0, 0, 0] for field, (_, points) in enumerate(parts)])
+        self.fields = [scheme(part if part.boundary_set else plain_space(part)) for space in side.spaces for part in space]
+        self.points = np.concatenate([field.points + [LABELS_PER_FIELD*index, 0, 0, 0]
+                                      for index, field in enumerate(self.fields)])
+        self.tolerance = max(field.tolerance for field in self.fields)
+        ends = np.cumsum([len(field.points) for field in self.fields])
+        self._stretches = [slice(end - len(field.points), end) for end, field in zip(ends, self.fields)]
+
+    def of(self, block: Array, dual: bool = False) -> Array:
+        """The samples of each row. Those of a functional are weights, with which it sums the samples of a vector."""
+        parts = []
+        for field, unknowns in zip(self.fields, self.side.fields):
+            values = block[:, unknowns]
+            parts.append(field.fit.transpose(values) if dual else field.matrix.apply(values))
+        return np.concatenate(parts, axis=1)
+
+    def vectors(self, samples: Array, dual: bool = False) -> Array:
+        """The inverse of `of`."""
+        parts = []
+        for field, stretch in zip(self.fields, self._stretches):
+            values = samples[:, stretch]
+            parts.append(field.matrix.transpose(values) if dual else field.fit.apply(values))
+        return np.concatenate(parts, axis=1)
 
     def noise(self, seed: int) -> Array:
         """Entries of about unit size and independent of each other, for a linear functional."""
@@ -42,39 +173,9 @@ class Samples:
     def _functional(self, seed: int) -> Array:
         # A hash that is continuous, because coordinates differ by rounding from one partition to another.
         *frequencies, phase = 1000*np.random.default_rng(seed).standard_normal(5)
-        return self.matrix.transpose(np.sin(100*np.sin(self.points @ frequencies + phase))[None])[0]
+        return self.vectors(np.sin(100*np.sin(self.points @ frequencies + phase))[None], dual=True)[0]
 
     @cached_property
     def _weights(self) -> Array:
-        return np.sqrt(squared_row_lengths(transposed(self.matrix.matrix)))
-
-
-def _sampled(space: Any) -> tuple[Any, Array]:
-    mesh, size, comm = space.mesh(), local_size(space), space.comm
-    element = space.ufl_element()
-    if is_real(space) or any(family in repr(element) for family in NO_VALUES_IN_CELLS):
-        first = first_index(comm, size)
-        points = np.zeros((size, 4))
-        points[:, 1] = np.arange(first, first + size)
-        return diagonal_matrix(comm, np.ones(size)), points
-    degree = int(np.max(element.embedded_superdegree))
-    scalar = fd.FunctionSpace(mesh, broken_family(mesh), degree).ufl_element()
-    if mesh.topological_dimension:
-        shape = space.value_shape
-        broken = fd.FunctionSpace(mesh, fd.TensorElement(scalar, shape=shape) if shape else scalar)
-        matrix = as_aij(fd.assemble(fd.interpolate(fd.TrialFunction(space), broken), mat_type="aij").petscmat)
-        components = space.value_size
-    else:
-        matrix, components = diagonal_matrix(comm, np.ones(size)), space.block_size
-    places = fd.Function(fd.VectorFunctionSpace(mesh, scalar)).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro
-    places = _in_unit_box(comm, places.reshape(-1, mesh.geometric_dimension))
-    points = np.zeros((len(places), components, 4))
-    points[..., 0] = np.arange(components)
-    points[..., 1:1 + places.shape[1]] = places[:, None]
-    return matrix, points.reshape(-1, 4)
-
-
-def _in_unit_box(comm: MPI.Comm, places: Array) -> Array:
-    lower, upper = bounding_box(comm, places)
-    is_flat = upper - lower <= 1e-9*np.abs([lower, upper]).max()
-    return (places - lower)/np.where(is_flat, 1, upper - lower)
+        squares = np.concatenate([squared_row_lengths(transposed(field.matrix.matrix)) for field in self.fields])
+        return np.sqrt(np.where(squares > 0, squares, 1))
