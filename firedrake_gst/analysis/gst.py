@@ -1,30 +1,33 @@
 """Optimal perturbations: the singular value decomposition of a propagator."""
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from difflib import get_close_matches
 from typing import Any
 
+import numpy as np
 from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
 
 from ..eigen.options import options_manager
-from ..eigen.search import Search
-from ..eigen.triplets import leading_triplets
+from ..eigen.svd import SingularValueProblem
+from ..eigen.triplets import Decomposition
 from ..engines.choice import ENGINE_OPTIONS, engines_between
 from ..engines.engine import Engine
-from ..errors import GSTConvergenceError, GSTError, require_count
+from ..errors import GSTConvergenceError, GSTError, require_count, warn
 from ..norms.admissible import InputNorm
-from ..norms.norm import Norm
+from ..norms.constraints import Conditions, ConstraintForms
+from ..norms.norm import Norm, NormLike
 from ..propagator import Propagator, engine_of, propagator_on
-from ..restart.file import RestartFile
-from ..results.triplets import GSTResult
-from ..support.parallel import Array
+from ..restart.file import ProductLog, RestartFile
+from ..results.triplets import GSTResult, Triplet
+from ..support.files import FileName
+from ..support.parallel import Array, total
 from ..support.reporting import Progress, event
 
-SOLVER_OPTIONS = "ic_bcs", "ic_constraint", "solver_parameters", "options_prefix", "restart_file"
+SOLVER_OPTIONS = "ic_bcs", "ic_constraint", "solver_parameters", "options_prefix", "restart_file", "max_products"
+ROUGH = 1e-3  # the residual above which a value that rounding limits gets a warning
 
 
 class GSTSolver:
@@ -38,9 +41,9 @@ class GSTSolver:
         The propagator.
     nsv : int
         The number of triplets. A multiple singular value is counted as often as it occurs.
-    ic_norm, final_norm : "mass", "H1", None, bilinear form, assembled matrix, or a list with one for each Function
-        X_I and X_F. `final_norm` may be semi-definite. Unknowns that `ic_norm` does not see are not perturbed, and
-        it must be definite on the rest.
+    ic_norm, final_norm : "mass", "H1", None, bilinear form, assembled matrix, covariance, or a list of these
+        X_I and X_F, with one for each Function of a list. `final_norm` may be semi-definite. Unknowns that `ic_norm`
+        does not see are not perturbed, and it must be definite on the rest. A covariance stands for its inverse.
     ic_bcs : DirichletBC or list, optional
         Where the perturbation is zero. The values of the conditions do not matter.
     ic_constraint : bilinear form or list, optional
@@ -51,19 +54,24 @@ class GSTSolver:
         The prefix of those options on the command line.
     restart_file : str or path, optional
         Keeps every product, so that a run that was killed goes on from where it was.
+    max_products : int, optional
+        The most applications of L*L. A search that it ends returns its best triplets, with error bounds and a warning.
     """
 
     @no_annotations
-    def __init__(self, L: Propagator, nsv: int = 1, ic_norm: Any = "mass", final_norm: Any = "mass", *,
-                 ic_bcs: Any = None, ic_constraint: Any = None, solver_parameters: Mapping[str, Any] | None = None,
-                 options_prefix: str | None = None, restart_file: str | os.PathLike[str] | None = None):
+    def __init__(self, L: Propagator, nsv: int = 1, ic_norm: NormLike = "mass", final_norm: NormLike = "mass", *,
+                 ic_bcs: Conditions = None, ic_constraint: ConstraintForms = None,
+                 solver_parameters: Mapping[str, Any] | None = None, options_prefix: str | None = None,
+                 restart_file: FileName | None = None, max_products: int | None = None):
         self._engine = engine = engine_of(L, "GSTSolver")
         count = require_count("nsv", nsv)
+        max_products = None if max_products is None else require_count("max_products", max_products, least=count)
         with event("Norms"):
             inner = InputNorm(engine.source, ic_norm, ic_bcs, ic_constraint)
             inner.require_room("nsv", count)
             outer = Norm(engine.target, final_norm, "final_norm")
-        self._problem = Problem(inner, outer, count, options_manager(solver_parameters, options_prefix, "gst"))
+        self._problem = SingularValueProblem(inner, outer, count,
+                                             options_manager(solver_parameters, options_prefix, "gst"), max_products)
         self._restart_file = restart_file
 
     @no_annotations
@@ -75,44 +83,64 @@ class GSTSolver:
         GSTConvergenceError
             If ``eps_max_it`` is reached. Its ``result`` has the triplets that did converge.
         """
-        return self._problem.solve(self._engine, restart_file=self._restart_file)
+        problem, path = self._problem, self._restart_file
+        file = None if path is None else RestartFile(path, problem.norm, problem.outer)
+        return triplets_of(problem, self._engine, file)[0]
 
 
-class Problem:
-    """What is asked of an engine, or of several with the same ends."""
-
-    def __init__(self, inner: InputNorm, outer: Norm, count: int, options: Any):
-        self.inner, self.outer, self._count, self._options = inner, outer, count, options
-
-    def solve(self, engine: Engine, guess: Array | None = None, restart_file: Any = None,
-              phase: str = "Eigensolve") -> GSTResult:
-        inner, count = self.inner, self._count
-        search = Search(engine, inner, self.outer, count, self._options)
-        file = None if restart_file is None else RestartFile(restart_file, inner, self.outer)
-        engine.prepare()
-        with event("Eigensolve"), Progress(inner.comm, phase, engine.progress) as progress:
-            has_converged = search.run(progress, guess, file)
-            if has_converged and len(search.subspace) < count:
-                raise GSTError(f"nsv={count} is above the dimension of the input: ic_constraint leaves "
-                               f"{len(search.subspace)} independent perturbations. Ask for at most that many.")
-            result = leading_triplets(search.subspace, inner, self.outer,
-                                      count if has_converged else search.judge.recount(), search.products)
-        if not has_converged:
-            state = (f"only {len(result)} of {count} triplets had converged" if len(result) < count
-                     else "copies of a multiple singular value might still be missing")
-            raise GSTConvergenceError(
-                f"The eigensolver did not converge: after eps_max_it={search.most_cycles} restarts and {search.products} "
-                f"products, {state}. Those that converged are in this error's .result. Raise eps_max_it or eps_ncv, or "
-                "loosen eps_tol, in solver_parameters.", result)
-        return result
-
-
-def problem_of(solver: GSTSolver) -> Problem:
+def problem_of(solver: GSTSolver) -> SingularValueProblem:
     return solver._problem
 
 
+def triplets_of(problem: SingularValueProblem, engine: Engine, file: ProductLog | None, guess: Array | None = None,
+                phase: str = "Eigensolve", place: str = "") -> tuple[GSTResult, Array]:
+    """And a guess for a similar engine. `place` begins the warnings."""
+    engine.prepare()
+    with event("Eigensolve"), Progress(engine.source.comm, phase, engine.progress) as progress:
+        found = problem.solve(engine, progress, guess, file)
+    # An eigenvalue lies within the residual of σ², and the k-th Ritz value is never above the k-th eigenvalue.
+    bounds = [float(sigma*(np.sqrt(1 + residual) - 1) if sigma else max(found.floor, found.sigma[0]*np.sqrt(residual)))
+              if found.is_capped else None for sigma, residual in zip(found.sigma, found.residuals)]
+    result = GSTResult([Triplet(float(sigma), engine.source.functions(vector, "initial"),
+                                engine.target.functions(response, "final"), float(residual), bound)
+                        for sigma, vector, response, residual, bound
+                        in zip(found.sigma, found.vectors, found.responses, found.residuals, bounds)], found.products)
+    if found.failure:
+        raise GSTConvergenceError(f"{found.failure} Those that converged are in this error's .result. Raise eps_max_it or "
+                                  "eps_ncv, or loosen eps_tol, in solver_parameters.", result)
+    caveats = [_stopped_short(result, problem)] if found.is_capped else _lost_in_rounding(found, problem)
+    caveats = [place + caveat for caveat in caveats]
+    for caveat in caveats:
+        warn(engine.source.comm, caveat)
+    return result.with_notes(caveats), found.guess
+
+
+def _stopped_short(result: GSTResult, problem: SingularValueProblem) -> str:
+    return (f"The search stopped at max_products={problem.max_products} before it had converged. Each sigma is a lower "
+            f"bound, with a singular value within its error_bound ({result[0].error_bound:.1e} for the first); a larger "
+            "value or a further copy is not ruled out. Raise max_products for more digits; with restart_file no work is "
+            "repeated.")
+
+
+def _lost_in_rounding(found: Decomposition, problem: SingularValueProblem) -> list[str]:
+    """A zero needs no word if the output norm sees too few unknowns for another value."""
+    assert problem.outer is not None
+    most_rank = total(problem.outer.comm, problem.outer.seen.sum())
+    nonzero, caveats = np.count_nonzero(found.sigma), []
+    remedy = ("For smaller values, shorten the window, or exclude the leading perturbations with ic_constraint; "
+              "lyapunov_spectrum gives growth rates of any range.")
+    is_rough = (found.residuals > ROUGH) & (found.sigma > 0) & (found.residuals*found.sigma**2 <= found.floor**2)
+    if is_rough.any():
+        caveats.append(f"From sigma[{np.argmax(is_rough)}] on, rounding beside the largest value leaves few digits: the "
+                       f"relative error may be half the residual. {remedy}")
+    if 0 < nonzero < min(len(found.sigma), most_rank):
+        caveats.append(f"From sigma[{nonzero}] on the values are given as zero: they are below {found.floor:.1e}, and "
+                       f"rounding beside the largest hides whether they vanish. {remedy}")
+    return caveats
+
+
 @no_annotations
-def compute_gst(ic: Any, final: Any, nsv: int = 1, ic_norm: Any = "mass", final_norm: Any = "mass",
+def compute_gst(ic: Any, final: Any, nsv: int = 1, ic_norm: NormLike = "mass", final_norm: NormLike = "mass",
                 **options: Any) -> GSTResult:
     """The perturbations of `ic` that grow most in `final`: `Propagator.between` and `GSTSolver` in one call.
 

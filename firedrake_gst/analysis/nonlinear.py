@@ -1,34 +1,39 @@
 """Nonlinear optimal perturbations: the largest response to a perturbation of a given, finite size."""
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
+from petsctools import OptionsManager
 from pyadjoint import no_annotations
 
 from ..eigen.options import options_manager, refusing_options
+from ..eigen.svd import SingularValueProblem
 from ..engines.engine import Engine
-from ..errors import GSTError, StepError, require_positive
+from ..errors import GSTError, StepError, require_positive, warn
+from ..norms.constraints import Conditions, ConstraintForms
+from ..norms.norm import NormLike
 from ..propagator import Propagator, engine_of
 from ..results.nonlinear import NonlinearOptimal
+from ..results.paraview import Fields
 from ..support.matrices import vector
 from ..support.parallel import Array
 from ..support.reporting import Progress, event
 from ..support.shell import Guard, shell_matrix, solve_with
-from .gst import GSTSolver, Problem, problem_of
+from .gst import GSTSolver, problem_of
 from .perturbed import prepare_replays
 
 OPTIONS = {"tao_type": "lmvm", "tao_max_it": 200, "tao_gatol": 1e-5, "tao_grtol": 0, "tao_gttol": 0}
-NEARLY_STATIONARY = 1e-3
+NEARLY_STATIONARY = 1e-3  # the slope of a point that counts as a maximum, if TAO can do no better
+EQUALLY_GOOD = 1e-9  # the relative difference in growth that must not decide between two climbs
 
 
 @no_annotations
-def nonlinear_optimal(L: Propagator, amplitude: float, ic_norm: Any = "mass", final_norm: Any = "mass", *,
-                      ic_bcs: Any = None, ic_constraint: Any = None, guess: Any = None,
+def nonlinear_optimal(L: Propagator, amplitude: float, ic_norm: NormLike = "mass", final_norm: NormLike = "mass", *,
+                      ic_bcs: Conditions = None, ic_constraint: ConstraintForms = None, guess: Fields | None = None,
                       solver_parameters: Mapping[str, Any] | None = None,
                       options_prefix: str | None = None) -> NonlinearOptimal:
     """Maximise ``‖M(m + δ) - M(m)‖`` over ``‖δ‖ = amplitude``, for the nonlinear model M of a propagator.
@@ -69,16 +74,15 @@ def nonlinear_optimal(L: Propagator, amplitude: float, ic_norm: Any = "mass", fi
         climbs = [Climb(engine, problem, amplitude, progress) for _ in range(2 + len(guesses))]
         for climb, start in zip(climbs, [optimal, -optimal, *guesses]):
             climb.run(start, options)
-    # Rounding must not decide between two signs that are equally good.
-    best = next(climb for climb in climbs
-                if np.isclose(climb.growth, max(other.growth for other in climbs), 1e-9, 0))
+    largest = max(climb.growth for climb in climbs)
+    best = next(climb for climb in climbs if np.isclose(climb.growth, largest, EQUALLY_GOOD, 0))
     if best.best is None:
         raise GSTError(f"The model fails for both signs of the linear optimal at amplitude {amplitude:g}. Use a smaller "
                        f"amplitude, or pass a guess. {best.failure}")
     has_converged = best.best.slope <= max(NEARLY_STATIONARY, float(options.parameters["tao_gatol"]))
-    if not has_converged and engine.source.comm.rank == 0:
+    if not has_converged:
         cause = "The model failed on some trial steps." if best.failure else "Raise tao_max_it in solver_parameters."
-        warnings.warn(f"The optimiser stopped short of a maximum, so the growth is a lower bound. {cause}", stacklevel=3)
+        warn(engine.source.comm, f"The optimiser stopped short of a maximum, so the growth is a lower bound. {cause}")
     return NonlinearOptimal(
         amplitude, best.growth, linear.sigma, max(climb.history[0] for climb in climbs[:2]),
         engine.source.functions(best.best.perturbation, "initial"), engine.target.functions(best.best.response, "final"),
@@ -96,7 +100,8 @@ class Point:
 class Climb:
     """One ascent. Its unknown is a direction of any length, which leaves TAO a problem without constraints."""
 
-    def __init__(self, engine: Engine, problem: Problem, amplitude: float, progress: Callable[[str], None]):
+    def __init__(self, engine: Engine, problem: SingularValueProblem, amplitude: float, progress: Callable[[str], None]):
+        assert problem.outer is not None
         self._engine, self._inner, self._outer = engine, problem.inner, problem.outer
         self._amplitude, self._progress = amplitude, progress
         self.best: Point | None = None
@@ -107,27 +112,29 @@ class Climb:
     def growth(self) -> float:
         return self.best.growth if self.best else -1.0
 
-    def run(self, start: Array, options: Any) -> None:
-        inner, side = self._inner, self._engine.source
+    def run(self, start: Array, options: OptionsManager) -> None:
+        """TAO's unknowns are divided by their units, as some of its safeguards use Euclidean lengths."""
+        inner, side, units = self._inner, self._engine.source, self._inner.units
 
-        def objective(_: Any, direction: Any, gradient: Any) -> float:
+        def objective(_: PETSc.TAO, direction: PETSc.Vec, gradient: PETSc.Vec) -> float:
             growth, gradient.array_w[:] = 0.0, 0.0
             if guard.error is None:
                 with guard.catching():
-                    growth, slope = self._evaluate(direction.array_r.copy())
+                    growth, slope = self._evaluate(units*direction.array_r)
                     scale = self.history[0] or 1
-                    growth, gradient.array_w[:] = growth/scale, -slope/scale
+                    growth, gradient.array_w[:] = growth/scale, -units*slope/scale
             return -growth
 
         tao = PETSc.TAO().create(side.comm)
         tao.setOptionsPrefix(options.options_prefix)
         with Guard() as guard, options.inserted_options(), refusing_options("TAO"):
-            riesz = guard.or_identity(inner.riesz)
+            metric = guard.or_identity(lambda block: inner.free*units*inner.apply(inner.free*units*block))
+            riesz = guard.or_identity(lambda block: inner.riesz(block/units)/units)
             tao.setObjectiveGradient(objective)
-            tao.setSolution(vector(side.comm, start/inner.length(start)))
+            tao.setSolution(vector(side.comm, start/units/inner.length(start)))
             tao.setFromOptions()
             if tao.getType() in ("lmvm", "blmvm"):  # steps in the norm's own geometry do not depend on the mesh
-                tao.setLMVMH0(inner.definite_matrix)
+                tao.setLMVMH0(shell_matrix(side, side, metric))
                 solve_with(tao.getLMVMH0KSP(), riesz)
             tao.setGradientNorm(shell_matrix(side, side, riesz))
             tao.solve()

@@ -6,15 +6,18 @@ from contextlib import contextmanager
 from typing import Any
 
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from petsctools import OptionsManager
 from slepc4py import SLEPc
 
 from ..errors import GSTError
 
 LARGEST = SLEPc.EPS.Which.LARGEST_MAGNITUDE, SLEPc.EPS.Which.LARGEST_REAL
+SLEPC_EXTRA_BASIS = 15  # what SLEPc adds to the number of wanted values by default
 
 
-def options_manager(parameters: Any, prefix: Any, default_prefix: str, defaults: Mapping[str, Any] | None = None) -> Any:
+def options_manager(parameters: Mapping[str, Any] | None, prefix: str | None, default_prefix: str,
+                    defaults: Mapping[str, Any] | None = None) -> OptionsManager:
     if parameters is not None and not isinstance(parameters, Mapping):
         raise GSTError(f"solver_parameters must be a dict of PETSc options such as {{'eps_tol': 1e-6}}, not a "
                        f"{type(parameters).__name__}.")
@@ -37,7 +40,7 @@ def refusing_options(library: str) -> Iterator[None]:
 
 
 @contextmanager
-def eigensolver(options: Any, comm: Any) -> Iterator[Any]:
+def eigensolver(options: OptionsManager, comm: MPI.Comm) -> Iterator[SLEPc.EPS]:
     """A new EPS. Set its defaults, and then call `configure`."""
     eps = SLEPc.EPS().create(comm)
     eps.setOptionsPrefix(options.options_prefix)
@@ -48,18 +51,18 @@ def eigensolver(options: Any, comm: Any) -> Iterator[Any]:
         eps.destroy()
 
 
-def configure(eps: Any, count: int, basis_size: int, dimension: int) -> None:
+def configure(eps: SLEPc.EPS, count: int, basis_size: int, dimension: int) -> None:
     """Apply the user's options over the defaults. `count` pairs are wanted, whatever ``eps_nev`` says."""
-    problem = eps.getProblemType()
+    problem, given = eps.getProblemType(), PETSc.Options(eps.getOptionsPrefix())
     eps.setDimensions(count)
     eps.setFromOptions()
     if not eps.getWhichEigenpairs():
         eps.setWhichEigenpairs(LARGEST[eps.getType() == "lobpcg"])
-    if eps.getType() == "lanczos" and "eps_lanczos_reorthog" not in PETSc.Options(eps.getOptionsPrefix()):
+    if eps.getType() == "lanczos" and "eps_lanczos_reorthog" not in given:
         eps.setLanczosReorthogType(SLEPc.EPS.LanczosReorthogType.FULL)  # SLEPc has no default
     _, given_size, projected_size = eps.getDimensions()
     if eps.getTolerances()[1] > 0:  # a limit on restarts means as much work as it does in any SLEPc program
-        basis_size = max(2*count, count + 15)
+        basis_size = max(2*count, count + SLEPC_EXTRA_BASIS)
     if given_size > 0 or projected_size <= 0:
         basis_size = min(given_size if given_size > 0 else basis_size, dimension)
         if basis_size <= count < dimension:
@@ -68,6 +71,8 @@ def configure(eps: Any, count: int, basis_size: int, dimension: int) -> None:
     else:
         eps.setDimensions(count, PETSc.DETERMINE, projected_size)
     eps.setProblemType(problem)
-    if eps.getWhichEigenpairs() not in LARGEST or eps.getST().getType() not in (None, "shift", "precond"):
+    if (eps.getWhichEigenpairs() not in LARGEST or eps.getST().getType() not in (None, "shift", "precond")
+            or not eps.getRG().isTrivial() or "eps_threshold_absolute" in given or "eps_threshold_relative" in given):
         raise GSTError("Only the largest values of a propagator can be found, and it cannot be inverted. Drop the options "
-                       "that choose another part of the spectrum (eps_smallest_*, eps_target, eps_interval, st_type).")
+                       "that choose another part of the spectrum (eps_smallest_*, eps_target, eps_interval, "
+                       "eps_threshold_*, rg_type, st_type).")

@@ -2,41 +2,54 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
-import firedrake as fd
 import numpy as np
+from firedrake.petsc import PETSc
 
 from ..errors import GSTError
-from ..support.matrices import joined, plus_diagonal, scaled, zero_matrix
+from ..support.matrices import plus_diagonal, scaled
 from ..support.parallel import Array, total
 from ..support.sampling import Samples
 from ..support.shell import Action
-from ..support.spaces import Side, as_list, is_restricted, local_size, plain_space, same_space
-from ..tape.adapter import region_of
-from ..tape.dirichlet import HomogeneousBC, restriction
+from ..support.spaces import Side
 from .checks import require_definite
-from .inverses import ConstrainedInverse, definite_inverse
-from .matrices import constraint_matrix
-from .norm import Norm
+from .constraints import Conditions, Constraint, ConstraintForms, condition_groups, constraint_groups, fixed_unknowns
+from .covariance import Covariance
+from .inverses import Conditioning, ConstrainedInverse, definite_inverse
+from .norm import Norm, NormLike
+
+NOTHING_LEFT = 1e-9  # of a random vector, which has a length of about one for each unknown that a constraint leaves
 
 
 class InputNorm(Norm):
-    """`prefix` begins the names of the user's arguments: ``norm``, ``bcs`` and ``constraint``."""
+    """`prefix` begins the names of the user's arguments: ``norm``, ``bcs`` and ``constraint``.
 
-    def __init__(self, side: Side, given: Any, bcs: Any = None, constraint: Any = None, prefix: str = "ic_"):
+    `units` has for each unknown the value at which its basis function has length one.
+    """
+
+    has_inverse = True  # whether `riesz` undoes `apply`
+
+    def __init__(self, side: Side, given: NormLike, bcs: Conditions = None, constraint: ConstraintForms = None,
+                 prefix: str = "ic_"):
         super().__init__(side, given, f"{prefix}norm")
-        self._prefix = prefix
-        self.free = self.seen & ~_fixed(side, bcs, f"{prefix}bcs")
+        self._prefix, self._bcs = prefix, condition_groups(side, bcs, f"{prefix}bcs")
+        self._forms = constraint_groups(side, constraint, f"{prefix}constraint")
+        self.free = self.seen & ~fixed_unknowns(side, self._bcs)
         self.dimension = int(total(self.comm, self.free.sum()))  # an upper bound, if there is a constraint
         if not self.dimension:
             raise GSTError(f"{prefix}bcs and {prefix}norm together leave nothing to perturb. Free some unknowns.")
         if self.is_custom:
             require_definite(self.matrix, self.free, self.may_factorise, f"{prefix}norm")
-        self.definite_matrix = self.matrix if self.dimension == side.dimension else plus_diagonal(
-            scaled(self.matrix, self.free, self.free), ~self.free)
-        self._constraint = _constraint(side, constraint, f"{prefix}constraint")
-        self.is_constrained = self._constraint is not None
+        self.units = 1/np.sqrt(np.where(self.seen, self.matrix.getDiagonal().array_r, 1))
+        # No rows can be struck from a covariance, so there conditions are constraints.
+        self.unknowns_of_inverse = self.free.copy()
+        for index in self.covariances:
+            side.split(self.unknowns_of_inverse)[index][:] = side.split(self.seen)[index]
+        self._constraint = Constraint.of(side, self._forms, self.unknowns_of_inverse & ~self.free, self.units,
+                                         self.unknowns_of_inverse, f"{prefix}constraint")
+
+    def doubled(self) -> InputNorm:
+        return InputNorm(self._doubled_side, 2*self._norms, 2*self._bcs, 2*self._forms, self._prefix)
 
     def require_room(self, name: str, count: int) -> None:
         if count > self.dimension:
@@ -45,75 +58,67 @@ class InputNorm(Norm):
 
     def riesz(self, block: Array) -> Array:
         """The allowed perturbations that stand for these linear functionals."""
-        return self._inverse(block*self.free)*self.free
+        if self._constraint is None or self.covariances:
+            return self.plain_inverse(self.conditioned(block))*self.free
+        return self._constrained_inverse(block*self.free)*self.free
 
     def project(self, block: Array) -> Array:
         """Onto the allowed perturbations, which it leaves as they are."""
-        return block*self.free if self._constraint is None else self.riesz(self.apply(block*self.free))
+        block = block*self.free
+        return block if self._constraint is None or self._constraint.holds(block) else self.riesz(self.apply(block))
+
+    def perturbations(self, block: Array) -> Array:
+        """What an eigensolver's vectors stand for."""
+        return block
 
     def random(self, seed: int) -> Array:
         """A perturbation of length one that favours no direction, and does not depend on the partition."""
-        values = self.riesz((np.sqrt(abs(self.matrix.getDiagonal().array_r))*self.samples.noise(seed))[None])[0]
+        values = self.riesz(self._noise(seed)[None])[0]
         size = self.length(values)
-        if not size > 1e-9:
+        if not size > NOTHING_LEFT:
             raise GSTError(f"{self._prefix}constraint leaves nothing to perturb. Use a smaller test space in it.")
         return values/size
+
+    def moments(self, block: Array, count: int) -> Array:
+        """The values of `count` fixed functionals, in columns, that depend on neither the partition nor the units."""
+        weights = np.ones(self.side.size)
+        for field in self.side.fields if self.is_custom else ():
+            weights[field] = np.sqrt(total(self.comm, np.sum(self.free[field]/self.units[field]**2)))
+        return self.samples.moments(block*weights, count)
+
+    def plain_inverse(self, block: Array) -> Array:
+        """The inverse of the norm, without the constraint."""
+        return self._plain_inverse(block*self.unknowns_of_inverse)*self.unknowns_of_inverse
+
+    def conditioned(self, block: Array) -> Array:
+        """Functionals that do the same to allowed perturbations, and whose `plain_inverse` is allowed."""
+        block = block*self.unknowns_of_inverse
+        return block if self._constraint is None else self._conditioning(block)
 
     @cached_property
     def samples(self) -> Samples:
         return Samples(self.side)
 
     @cached_property
-    def _inverse(self) -> Action:
-        if self._constraint is None:
-            return definite_inverse(self.definite_matrix, self.may_factorise, f"{self._prefix}norm")
-        constraint = scaled(self._constraint, np.ones(self._constraint.getLocalSize()[0]), self.free)
-        return ConstrainedInverse(self.definite_matrix, constraint, self.may_factorise, f"{self._prefix}constraint")
+    def definite_matrix(self) -> PETSc.Mat:
+        if self.dimension == self.side.dimension:
+            return self.matrix
+        return plus_diagonal(scaled(self.matrix, self.free, self.free), ~self.free*self.units**-2.0)
 
+    def _noise(self, seed: int) -> Array:
+        return self.samples.noise(seed)/self.units
 
-def _for_each_input(side: Side, given: Any) -> list[list[Any]] | None:
-    """If the user gave an entry for each Function of a list: None, one item or a list of them."""
-    if side.is_list and isinstance(given, (list, tuple)) and len(given) == len(side.spaces):
-        return [[] if entry is None else as_list(entry) for entry in given]
-    return None
+    @cached_property
+    def _plain_inverse(self) -> Action:
+        inverse = definite_inverse(self.definite_matrix, self.may_factorise, f"{self._prefix}norm")
+        return self._with_covariances(inverse, Covariance.action)
 
+    @cached_property
+    def _constrained_inverse(self) -> Action:
+        assert self._constraint is not None
+        return ConstrainedInverse(self.definite_matrix, self._constraint, self.may_factorise)
 
-def _fixed(side: Side, bcs: Any, role: str) -> Array:
-    """Conditions in a flat list hold for every input that is on their space."""
-    given = [] if bcs is None else as_list(bcs)
-    groups = None if all(isinstance(bc, fd.DirichletBC) for bc in given) else _for_each_input(side, bcs)
-    masks = [np.zeros(len(part), bool) for part in side.split(np.zeros(side.size))]
-    inputs = list(zip(side.spaces, masks))
-    for group, candidates in zip(groups, ([pair] for pair in inputs)) if groups else [(given, inputs)]:
-        for bc in group:
-            if not isinstance(bc, fd.DirichletBC):
-                raise GSTError(f"{role} must be a DirichletBC or a list of them, but holds a {type(bc).__name__}.")
-            if not sum(_mark(bc, space, mask) for space, mask in candidates):
-                raise GSTError(f"{role} holds a condition on another function space than the input's. Make it on "
-                               "f.function_space(), or on a piece of that, for the input f.")
-    return np.concatenate(masks)
-
-
-def _mark(bc: Any, space: Any, mask: Array) -> bool:
-    plain, piece, depth = plain_space(space), bc.function_space(), 0
-    while piece is not None and not same_space(plain_space(piece), plain):
-        piece, depth = piece.parent, depth + 1
-    if piece is None:
-        return False
-    places = HomogeneousBC(plain, region_of(bc, depth)).places
-    mask[np.isin(restriction(space), places) if is_restricted(space) else places] = True
-    return True
-
-
-def _constraint(side: Side, given: Any, role: str) -> Any:
-    groups = _for_each_input(side, given)
-    if groups is None and given is not None and len(side.spaces) > 1:
-        raise GSTError(f"{role} must be a list with an entry for each of {', '.join(side.names)}: a form, or None.")
-    groups = groups or [[] if given is None else as_list(given)]
-    rows = []
-    for index, group in enumerate(groups):
-        for form in group:
-            block = constraint_matrix(form, side.spaces[index], role)
-            rows.append([block if other == index else zero_matrix(side.comm, block.getLocalSize()[0], local_size(space))
-                         for other, space in enumerate(side.spaces)])
-    return joined(rows) if rows else None
+    @cached_property
+    def _conditioning(self) -> Action:
+        assert self._constraint is not None
+        return Conditioning(self._plain_inverse, self._constraint)

@@ -1,70 +1,77 @@
 """Is a user's matrix a norm? It is scaled to a unit diagonal first, so that units and cell sizes do not matter."""
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager, get_external_packages
 
 from ..errors import GSTError
+from ..support.maps import SparseMatrix
 from ..support.matrices import plus_diagonal, scaled, squared_row_lengths, transposed, vector
 from ..support.parallel import Array, anywhere, generator
 
-UNSEEN = 1e-24  # the square of a basis function that vanishes but for rounding
-ROUNDING = 1e-10
-SINGULAR = 1e-13
+UNSEEN = 1e-24  # the square of a basis function that vanishes but for rounding, beside those that it overlaps
+ROUNDING = 1e-10  # the asymmetry and the negative eigenvalue that assembly may leave
+SINGULAR = 1e-13  # the eigenvalue below which a norm is taken not to see a perturbation
+CONVERGED = 1e-8  # the relative residual that conjugate gradients reach only with a definite matrix
+MOST_ITERATIONS = 10_000
+FEW_ITERATIONS = 300  # in which they would meet a clearly negative direction
 
 
-def seen_unknowns(matrix: Any) -> Array:
-    diagonal = matrix.getDiagonal()
-    return diagonal.array_r > UNSEEN*diagonal.norm(PETSc.NormType.INFINITY)
+def seen_unknowns(matrix: PETSc.Mat, fields: list[slice]) -> Array:
+    return matrix.getDiagonal().array_r > UNSEEN*_surroundings(matrix, fields)
 
 
-def require_semidefinite(matrix: Any, may_factorise: bool, role: str) -> None:
-    comm, size = matrix.comm.tompi4py(), matrix.norm(PETSc.NormType.FROBENIUS)
-    if not np.isfinite(size):
+def require_semidefinite(matrix: PETSc.Mat, fields: list[slice], may_factorise: bool, role: str) -> None:
+    comm, diagonal = matrix.comm.tompi4py(), matrix.getDiagonal().array_r
+    if anywhere(comm, not np.isfinite(matrix.getValuesCSR()[2]).all()):
         raise GSTError(f"{role} has entries that are not finite. Look for a division by zero in its form.")
-    seen = seen_unknowns(matrix)
-    unit = _unit_diagonal(matrix, seen)
-    skew = transposed(matrix)
-    skew.axpy(-1.0, matrix)
-    weights = _weights(matrix, seen)
-    if (skew.norm(PETSc.NormType.FROBENIUS) > ROUNDING*size
-            or scaled(skew, weights, weights).norm(PETSc.NormType.INFINITY) > ROUNDING):
+    sizes = _surroundings(matrix, fields)
+    sizes = np.where(diagonal > UNSEEN*sizes, diagonal, sizes)
+    weights = 1/np.sqrt(np.where(sizes > 0, sizes, 1))
+    unit = scaled(matrix, weights, weights)
+    skew = transposed(unit)
+    skew.axpy(-1.0, unit)
+    if skew.norm(PETSc.NormType.INFINITY) > ROUNDING*min(1, unit.norm(PETSc.NormType.INFINITY)):
         raise GSTError(f"{role} is not symmetric. Exchanging its trial and test functions must leave it unchanged; "
                        "(a + adjoint(a))/2 gives the same lengths.")
-    if (anywhere(comm, np.any(squared_row_lengths(matrix)[~seen] > UNSEEN*size**2))
-            or not _is_definite(plus_diagonal(unit, np.where(seen, ROUNDING, 1)), may_factorise, must_converge=False)):
+    shifted = plus_diagonal(unit, np.where(sizes > 0, ROUNDING, 1))
+    if (anywhere(comm, np.any((sizes == 0) & (squared_row_lengths(unit) > 0)))
+            or not _is_definite(shifted, may_factorise, must_converge=False)):
         raise GSTError(f"{role} is negative for some Functions, so it is no norm. Write it as a sum of squares with "
                        "weights that are nowhere negative.")
 
 
-def require_definite(matrix: Any, free: Array, may_factorise: bool, role: str) -> None:
-    shifted = plus_diagonal(_unit_diagonal(matrix, free), np.where(free, -SINGULAR, 1))
+def require_definite(matrix: PETSc.Mat, free: Array, may_factorise: bool, role: str) -> None:
+    weights = free/np.sqrt(np.where(free, matrix.getDiagonal().array_r, 1))
+    shifted = plus_diagonal(scaled(matrix, weights, weights), np.where(free, -SINGULAR, 1))
     if not _is_definite(shifted, may_factorise, must_converge=True):
         raise GSTError(f"{role} is singular, not positive definite: some perturbation has size zero in it, as a constant "
                        "has in inner(grad(u), grad(v))*dx, so its growth has no bound. Add a mass term, or exclude "
                        "those perturbations with ic_bcs.")
 
 
-def _weights(matrix: Any, seen: Array) -> Array:
-    return seen/np.sqrt(np.where(seen, matrix.getDiagonal().array_r, 1))
+def _surroundings(matrix: PETSc.Mat, fields: list[slice]) -> Array:
+    """For each unknown, the sum of the diagonal over those of its own field that it is coupled to."""
+    starts, columns, entries = matrix.getValuesCSR()
+    pattern = PETSc.Mat().createAIJ(matrix.getSizes(), csr=(starts, columns, 1.0*(entries != 0)), comm=matrix.comm)
+    in_field = np.zeros((len(fields), len(starts) - 1))
+    for row, field in zip(in_field, fields):
+        row[field] = 1
+    sums = SparseMatrix(pattern).apply(in_field*abs(matrix.getDiagonal().array_r))
+    pattern.destroy()
+    return np.sum(in_field*sums, axis=0)
 
 
-def _unit_diagonal(matrix: Any, seen: Array) -> Any:
-    weights = _weights(matrix, seen)
-    return scaled(matrix, weights, weights)
-
-
-def _is_definite(matrix: Any, may_factorise: bool, must_converge: bool) -> bool:
+def _is_definite(matrix: PETSc.Mat, may_factorise: bool, must_converge: bool) -> bool:
     """By the signs of its pivots or, if it is too large for that, by how conjugate gradients fare."""
     comm, by_pivots = matrix.comm.tompi4py(), may_factorise and "mumps" in get_external_packages()
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     options = OptionsManager(
         {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_13": 1,
          "mat_mumps_icntl_14": 200, "mat_mumps_icntl_24": 1} if by_pivots else
-        {"ksp_type": "cg", "pc_type": "none", "ksp_rtol": 1e-8, "ksp_max_it": 10_000 if must_converge else 300},
+        {"ksp_type": "cg", "pc_type": "none", "ksp_rtol": CONVERGED,
+         "ksp_max_it": MOST_ITERATIONS if must_converge else FEW_ITERATIONS},
         default_prefix="gst_norm")
     ksp = PETSc.KSP().create(comm)
     ksp.setOperators(matrix)

@@ -1,7 +1,7 @@
-"""Solving with the matrix of a norm, alone or under a constraint."""
+"""Solving with the matrix of a norm, alone or under a constraint. It is scaled to a unit diagonal, so units play no part."""
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -10,85 +10,121 @@ from ..errors import GSTError
 from ..solvers.lu.factoriser import Factoriser, SingularMatrix
 from ..solvers.lu.package import PackageFactor
 from ..support.maps import SparseMatrix
-from ..support.matrices import diagonal_matrix, joined, plus_diagonal, scaled, squared_row_lengths, transposed
+from ..support.matrices import diagonal_matrix, joined, plus_diagonal, scaled, transposed
 from ..support.parallel import Array, length
-from ..support.shell import Action
+from ..support.shell import Action, Sizes, shell_matrix
 from ..support.vectors import Vectors
+from .constraints import SATISFIED, Constraint
 
-REGULARISATION = 1e-11
+EXACT = 1e-14  # the relative residual at which a solve stops
+ACCEPTABLE = 1e-9  # the relative residual of a constrained solve that cannot be improved
+MOST_GAIN = 1e-8  # that one Krylov solve asks of a singular system, whose right-hand side is consistent only to rounding
+REGULARISATION = 1e-11  # which makes dependent rows harmless to a factorisation
 MOST_REFINEMENTS = 20
+MOST_ITERATIONS = 50_000
 
 
-def definite_inverse(matrix: Any, may_factorise: bool, role: str) -> Action:
-    if not may_factorise:
-        return _krylov(matrix, "cg", role)
+def definite_inverse(matrix: PETSc.Mat, may_factorise: bool, role: str) -> Action:
+    units = 1/np.sqrt(matrix.getDiagonal().array_r)
+    balanced = scaled(matrix, units, units)
     try:
-        return Factoriser({})(matrix).apply
+        inverse = Factoriser({})(balanced).apply if may_factorise else Krylov(balanced, "cg", role).converged
     except SingularMatrix:
         raise GSTError(f"{role} is singular to rounding error. Add a mass term to it.") from None
+    return lambda block: units*inverse(units*block)
 
 
-def _krylov(matrix: Any, method: str, role: str) -> Action:
-    ksp, vectors = PETSc.KSP().create(matrix.comm), Vectors(*matrix.createVecs())
-    ksp.setOperators(matrix)
-    ksp.setType(method)
-    ksp.pc.setType("jacobi" if method == "cg" else "none")
-    ksp.setTolerances(rtol=1e-14 if method == "cg" else 1e-12, atol=1e-300, max_it=50_000)
-    ksp.setOptionsPrefix("gst_riesz_")
-    ksp.setFromOptions()
+class Krylov:
+    """Solves with a symmetric matrix whose diagonal is about one."""
 
-    def solve(given: Any, result: Any) -> None:
-        ksp.solve(given, result)
-        if ksp.getConvergedReason() < 0:
-            raise GSTError(f"The iterative solve with {role} did not converge. Choose its preconditioner with the "
+    def __init__(self, matrix: PETSc.Mat, method: str, role: str):
+        self._ksp, self._vectors, self._role = PETSc.KSP().create(matrix.comm), Vectors(*matrix.createVecs()), role
+        self._ksp.setOperators(matrix)
+        self._ksp.setType(method)
+        self._ksp.pc.setType("none")
+        self._ksp.setTolerances(rtol=EXACT, atol=np.finfo(float).tiny, max_it=MOST_ITERATIONS)
+        self._ksp.setOptionsPrefix("gst_riesz_")
+        self._ksp.setFromOptions()
+
+    def converged(self, block: Array) -> Array:
+        return self._vectors.through(self._solve, block)
+
+    def reducing(self, block: Array, gain: float) -> Array:
+        """Towards a residual of this share, or as far as rounding allows. The caller checks what it gets."""
+        self._ksp.setTolerances(rtol=max(gain, MOST_GAIN))
+        return self._vectors.through(self._ksp.solve, block)
+
+    def _solve(self, given: PETSc.Vec, result: PETSc.Vec) -> None:
+        self._ksp.solve(given, result)
+        if self._ksp.getConvergedReason() < 0:
+            raise GSTError(f"The iterative solve with {self._role} did not converge. Choose its preconditioner with the "
                            "PETSc option -gst_riesz_pc_type, or use a better conditioned norm.")
-
-    return lambda block: vectors.through(solve, block)
 
 
 class ConstrainedInverse:
     """The minimiser of ``x.Bx/2 - g.x`` under ``Cx = 0``, where C may well have dependent rows."""
 
-    def __init__(self, norm: Any, constraint: Any, may_factorise: bool, role: str):
-        self._comm, self._role = norm.comm.tompi4py(), role
-        self._weights = weights = 1/np.sqrt(norm.getDiagonal().array_r)
-        constraint = scaled(constraint, np.ones(constraint.getLocalSize()[0]), weights)
-        sizes = np.sqrt(squared_row_lengths(constraint))
-        is_empty = sizes <= 1e-13*constraint.norm(PETSc.NormType.INFINITY)
-        constraint = scaled(constraint, ~is_empty/np.where(is_empty, 1, sizes), np.ones(len(weights)))
-        system = joined([[scaled(norm, weights, weights), transposed(constraint)],
-                         [constraint, diagonal_matrix(self._comm, -1.0*is_empty)]])
+    def __init__(self, norm: PETSc.Mat, constraint: Constraint, may_factorise: bool):
+        self._constraint, units = constraint, constraint.units
+        system = joined([[scaled(norm, units, units), transposed(constraint.matrix)],
+                         [constraint.matrix, diagonal_matrix(constraint.comm, -1.0*constraint.is_empty)]])
         self._system = SparseMatrix(system)
         if may_factorise:
-            # The shift makes dependent rows harmless, and refinement takes it out again.
-            shifted = plus_diagonal(system, np.concatenate([0*weights, np.full(len(sizes), -REGULARISATION)]))
+            shifted = plus_diagonal(system, np.append(0*units, np.full(len(constraint.is_empty), -REGULARISATION)))
             factor = PackageFactor(shifted, {})
             if not factor.factorise(shifted):
-                raise self._failure()
-            self._approximate: Action = factor.apply
+                raise constraint.failure()
+            self._approximate = lambda block, gain: factor.apply(block)
         else:
-            self._approximate = _krylov(system, "minres", role)
+            self._approximate = Krylov(system, "minres", constraint.role).reducing
 
     def __call__(self, block: Array) -> Array:
-        return np.array([self._solve(row) for row in block]).reshape(block.shape)
+        units, result = self._constraint.units, np.empty_like(block)
+        for functional, row in zip(block, result):
+            given = np.append(units*functional, np.zeros(len(self._constraint.is_empty)))[None]
+            size = length(self._constraint.comm, given)
+            row[:] = units*_refined(self._system.apply, self._approximate, given, size, self._constraint)[0, :len(row)]
+        return result
 
-    def _solve(self, values: Array) -> Array:
-        given = np.zeros((1, self._system.matrix.getLocalSize()[0]))
-        given[0, :len(values)] = self._weights*values
-        solution, residual = np.zeros_like(given), given
-        size = left = length(self._comm, given)
-        for _ in range(MOST_REFINEMENTS):
-            refined = solution + self._approximate(residual)
-            residual = given - self._system.apply(refined)
-            if not (smaller := length(self._comm, residual)) < left/2:
-                break
-            solution, left = refined, smaller
-            if left <= 1e-13*size:
-                break
-        if not left <= 1e-9*size:
-            raise self._failure()
-        return self._weights*solution[0, :len(values)]
 
-    def _failure(self) -> GSTError:
-        return GSTError(f"{self._role} could not be imposed, as its rows are nearly dependent. Use a smaller test space, "
-                        "one that is inf-sup stable with the input's.")
+class Conditioning:
+    """Takes from a functional g the combination of a constraint's rows that makes ``covariance(g)`` satisfy it."""
+
+    def __init__(self, covariance: Action, constraint: Constraint):
+        self._covariance, self._constraint = covariance, constraint
+        rows = Sizes(constraint.matrix.getLocalSize()[0], constraint.matrix.getSize()[0], constraint.comm)
+
+        def functional(multipliers: Array) -> Array:
+            return constraint.rows.transpose(multipliers)/constraint.units
+
+        def between_rows(multipliers: Array) -> Array:
+            return constraint.rows.apply(covariance(functional(multipliers))/constraint.units)
+
+        self._functional, self._between_rows = functional, between_rows
+        self._approximate = Krylov(shell_matrix(rows, rows, between_rows), "minres", constraint.role).reducing
+
+    def __call__(self, block: Array) -> Array:
+        constraint, result = self._constraint, block.copy()
+        for row, perturbation in zip(result, self._covariance(block)[:, None]/constraint.units):
+            misfit, size = constraint.rows.apply(perturbation), length(constraint.comm, perturbation)
+            if length(constraint.comm, misfit) > SATISFIED*size:
+                row -= self._functional(_refined(self._between_rows, self._approximate, misfit, size, constraint))[0]
+        return result
+
+
+def _refined(system: Action, approximate: Callable[[Array, float], Array], given: Array, size: float,
+             constraint: Constraint) -> Array:
+    """Iterative refinement, until the residual is rounding beside `size` or stops falling."""
+    solution, residual, target = np.zeros_like(given), given, 10*EXACT*size
+    left = length(constraint.comm, given)
+    for _ in range(MOST_REFINEMENTS):
+        if left <= target:
+            break
+        refined = solution + approximate(residual, target/left/2)
+        residual = given - system(refined)
+        if not (smaller := length(constraint.comm, residual)) < left/2:
+            break
+        solution, left = refined, smaller
+    if not left <= ACCEPTABLE*size:
+        raise constraint.failure()
+    return solution

@@ -1,12 +1,11 @@
 """From the ways in which a user writes a norm or a constraint to its matrix."""
 from __future__ import annotations
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.formmanipulation import ExtractSubBlock
+from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from ufl.algorithms.check_arities import ArityMismatch
 
@@ -14,12 +13,15 @@ from ..errors import GSTError
 from ..support.forms import is_empty
 from ..support.matrices import as_aij, block_diagonal, diagonal_matrix, from_local_rows, joined, transposed, zero_matrix
 from ..support.spaces import has_real_part, is_real, local_size, owned_values, plain_space, same_space
+from .covariance import CovarianceOperator
 
+OneNorm = str | ufl.BaseForm | PETSc.Mat | CovarianceOperator | None
+FACET_FAMILIES = "HDiv Trace", "Boundary Quadrature"
 NAMES = "mass", "L2", "H1"
 EXAMPLE = "inner(TrialFunction(V), TestFunction(V))*dx"
 
 
-def norm_matrix(norm: Any, space: Any, role: str) -> Any:
+def norm_matrix(norm: OneNorm, space: WithGeometry, role: str) -> PETSc.Mat:
     if norm is None:
         return diagonal_matrix(space.comm, np.ones(local_size(space)))
     if isinstance(norm, str) and norm in NAMES:
@@ -34,39 +36,45 @@ def norm_matrix(norm: Any, space: Any, role: str) -> Any:
         return as_aij(norm)
     if not isinstance(norm, ufl.BaseForm):
         given = repr(norm) if isinstance(norm, str) else f"a {type(norm).__name__}"
-        raise GSTError(f'{role} must be "mass", "H1", None, an assembled matrix or a bilinear form such as {EXAMPLE}; '
-                       f"not {given}.")
+        raise GSTError(f'{role} must be "mass", "H1", None, an assembled matrix, a covariance operator or a bilinear '
+                       f"form such as {EXAMPLE}; not {given}.")
     if not all(same_space(side, space) for side in _argument_spaces(norm, role, EXAMPLE)):
         raise GSTError(f"{role} is on the wrong function space. Take its trial and test functions from "
                        "f.function_space(), for the Function f that it measures.")
     return _assembled(norm, role)
 
 
-def constraint_matrix(form: Any, space: Any, role: str) -> Any:
-    """With a column for each unknown of `space`, whichever of the form's arguments is on that space."""
+def constraint_matrix(form: ufl.BaseForm, space: WithGeometry, role: str) -> tuple[PETSc.Mat, WithGeometry]:
+    """With a column for each unknown of `space`, whichever argument is on that space; and the space of its rows."""
     example = "div(TrialFunction(V))*TestFunction(Q)*dx"
     if not isinstance(form, ufl.BaseForm):
         raise GSTError(f"{role} must be a bilinear form such as {example}, not a {type(form).__name__}.")
     test, trial = _argument_spaces(form, role, example)
     if same_space(trial, space):
-        return _assembled(form, role)
+        return _assembled(form, role), test
     if same_space(test, space):
-        return transposed(_assembled(form, role))
+        return transposed(_assembled(form, role)), trial
     raise GSTError(f"{role} is on the wrong function space. Take its trial function from the input's, as in {example}.")
 
 
-def _named(name: str, space: Any) -> Any:
-    mesh = space.mesh()
+def _named(name: str, space: WithGeometry) -> PETSc.Mat:
+    mesh, element = space.mesh(), repr(space.ufl_element())
     if is_real(space):
         return diagonal_matrix(space.comm, np.full(local_size(space), fd.assemble(fd.Constant(1)*fd.dx(mesh))))
     u, v = fd.TrialFunction(space), fd.TestFunction(space)
-    integrand = fd.inner(u, v)
-    if name == "H1" and mesh.topological_dimension:
-        integrand += fd.inner(fd.grad(u), fd.grad(v))
-    return _assembled(integrand*fd.dx(mesh), f'The "{name}" norm')
+    if any(family in element for family in FACET_FAMILIES):
+        outer, inner = ((fd.ds_v, fd.ds_b, fd.ds_t), (fd.dS_v, fd.dS_h)) if mesh.extruded else ((fd.ds,), (fd.dS,))
+        outer = outer[:1] if mesh.extruded_periodic else outer
+        form = sum([fd.inner(u, v)*facets(mesh) for facets in outer]
+                   + [fd.inner(u("+"), v("+"))*facets(mesh) for facets in inner])
+    elif name == "H1" and mesh.topological_dimension and "Quadrature" not in element:
+        form = (fd.inner(u, v) + fd.inner(fd.grad(u), fd.grad(v)))*fd.dx(mesh)
+    else:
+        form = fd.inner(u, v)*fd.dx(mesh)
+    return _assembled(form, f'The "{name}" norm')
 
 
-def _argument_spaces(form: Any, role: str, example: str) -> list[Any]:
+def _argument_spaces(form: ufl.BaseForm, role: str, example: str) -> list[WithGeometry]:
     try:
         arguments = form.arguments()
     except ValueError as error:
@@ -77,7 +85,7 @@ def _argument_spaces(form: Any, role: str, example: str) -> list[Any]:
     return [argument.function_space() for argument in arguments]
 
 
-def _assembled(form: Any, role: str) -> Any:
+def _assembled(form: ufl.BaseForm, role: str) -> PETSc.Mat:
     bcs, (test, trial) = None, (argument.function_space() for argument in form.arguments())
     has_numbers = has_real_part(test) or has_real_part(trial)
     if isinstance(form, fd.MatrixBase):
@@ -96,7 +104,7 @@ def _assembled(form: Any, role: str) -> Any:
                        "suits this function space, or None for the Euclidean norm.") from error
 
 
-def _block(form: Any, test: Any, trial: Any) -> Any:
+def _block(form: ufl.BaseForm, test: WithGeometry, trial: WithGeometry) -> PETSc.Mat:
     """Firedrake has no matrix with entries for a Real space, so each of its numbers is given a column here."""
     if is_empty(form):
         return zero_matrix(test.comm, local_size(test), local_size(trial))

@@ -3,9 +3,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import NamedTuple
 
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from .parallel import Array
 from .spaces import Side
@@ -13,20 +14,28 @@ from .spaces import Side
 Action = Callable[[Array], Array]
 
 
+class Sizes(NamedTuple):
+    """Of a vector that is not a `Side`'s: on this rank, and on all."""
+
+    size: int
+    dimension: int
+    comm: MPI.Comm
+
+
 class _Context:
     def __init__(self, forward: Action, backward: Action):
         self._forward, self._backward = forward, backward
 
-    def mult(self, _: Any, given: Any, result: Any) -> None:
+    def mult(self, _: PETSc.Object, given: PETSc.Vec, result: PETSc.Vec) -> None:
         result.array_w[:] = self._forward(given.array_r[None].copy())[0]
 
-    def multTranspose(self, _: Any, given: Any, result: Any) -> None:
+    def multTranspose(self, _: PETSc.Object, given: PETSc.Vec, result: PETSc.Vec) -> None:
         result.array_w[:] = self._backward(given.array_r[None].copy())[0]
 
     apply, applyTranspose = mult, multTranspose
 
 
-def shell_matrix(source: Side, target: Side, forward: Action, backward: Action | None = None) -> Any:
+def shell_matrix(source: Side | Sizes, target: Side | Sizes, forward: Action, backward: Action | None = None) -> PETSc.Mat:
     """Symmetric if there is no `backward`."""
     sizes = (target.size, target.dimension), (source.size, source.dimension)
     matrix = PETSc.Mat().createPython(sizes, _Context(forward, backward or forward), comm=source.comm)
@@ -36,7 +45,7 @@ def shell_matrix(source: Side, target: Side, forward: Action, backward: Action |
     return matrix
 
 
-def solve_with(ksp: Any, inverse: Action) -> None:
+def solve_with(ksp: PETSc.KSP, inverse: Action) -> None:
     """Have a KSP apply a symmetric inverse that we know."""
     ksp.setType("preonly")
     ksp.pc.setType("python")

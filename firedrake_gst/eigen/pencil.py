@@ -1,0 +1,85 @@
+"""The shell matrices of ``L* X_F L v = σ² X_I v``, as SLEPc sees them."""
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from firedrake.petsc import PETSc
+from slepc4py import SLEPc
+
+from ..support.matrices import vector
+from ..support.parallel import Array, anywhere, generator, total
+from ..support.shell import Action, Guard, Sizes, shell_matrix, solve_with
+from .store import ProductStore
+
+
+class Pencil:
+    """SLEPc's vectors hold the free unknowns, each divided by its unit, so that their lengths have no units.
+
+    `extend` puts the products of a block into the store.
+    """
+
+    def __init__(self, store: ProductStore, extend: Callable[[Array], object]):
+        self._store, self._extend, self._norm = store, extend, store.norm
+        self._free = np.flatnonzero(self._norm.free)
+        self._units = self._norm.units[self._free]
+        self._expected = np.empty((0, self._norm.side.size))
+
+    def attach(self, eps: SLEPc.EPS, guard: Guard, companions: Callable[[], Array]) -> None:
+        """`companions` gives the vectors that SLEPc is about to ask for, so that one sweep can serve them all."""
+        norm, store = self._norm, self._store
+
+        def product(block: Array) -> Array:
+            self._extend(np.concatenate([block, companions()]))
+            image = store.weights(block) @ store.known.images
+            self.expect(image)
+            return norm.apply(image)
+
+        def inverse(block: Array) -> Array:
+            if not anywhere(norm.comm, block.any()):  # Davidson's method would divide by zero
+                return generator(norm.comm).standard_normal(block.shape)
+            return self._inverse(self._spread(block/self._units))[:, self._free]/self._units
+
+        sizes = Sizes(len(self._free), norm.dimension, norm.comm)
+        left, right = (shell_matrix(sizes, sizes, guard.or_identity(self._scaled(form))) for form in (product, norm.apply))
+        eps.setOperators(left, right)
+        solve_with(eps.getST().getKSP(), guard.or_identity(inverse))
+
+    def vectors(self, block: Array) -> list[PETSc.Vec]:
+        return [vector(self._norm.comm, row[self._free]/self._units) for row in block]
+
+    def columns(self, basis: SLEPc.BV, indices: range) -> Array:
+        return self.rows(basis.copyVec, indices)
+
+    def rows(self, fill: Callable[[int, PETSc.Vec], object], indices: range) -> Array:
+        """The vectors that `fill` writes for these indices."""
+        block, work = np.empty((len(indices), len(self._free))), vector(self._norm.comm, self._units)
+        for row, index in zip(block, indices):
+            fill(index, work)
+            row[:] = work.array_r
+        work.destroy()
+        return self._spread(block*self._units)
+
+    def expect(self, block: Array) -> None:
+        """Where the norm has no inverse, name the vectors that SLEPc may next ask to get back from their functionals."""
+        if not self._norm.has_inverse:
+            outside, _ = self._norm.remainder(block, self._store.known.vectors)
+            self._expected = outside/np.maximum(self._norm.lengths(outside), np.finfo(float).tiny)[:, None]
+
+    def _inverse(self, functional: Array) -> Array:
+        if self._norm.has_inverse:
+            return self._norm.riesz(functional)
+        known = self._store.known.vectors
+        inside, outside = (total(self._norm.comm, block @ functional[0]) for block in (known, self._expected))
+        meant = np.argmax(abs(outside))
+        return (inside @ known + outside[meant]*self._expected[meant])[None]
+
+    def _scaled(self, form: Action) -> Action:
+        return lambda block: form(self._spread(block*self._units))[:, self._free]*self._units
+
+    def _spread(self, block: Array) -> Array:
+        if len(self._free) == self._norm.side.size:
+            return block
+        whole = np.zeros((len(block), self._norm.side.size))
+        whole[:, self._free] = block
+        return whole
