@@ -2,13 +2,13 @@ import gc
 
 import numpy as np
 import pytest
-from cases import models, oracle
+from cases import elements, models, oracle
 from firedrake import *
 from firedrake.adjoint import annotate_tape, get_working_tape
 from helpers import dense_case, diagonal_model
 from pyadjoint import Block
 
-from firedrake_gst import GSTError, lyapunov_spectrum
+from firedrake_gst import GSTError, GSTWarning, lyapunov_spectrum
 
 
 def henon_state():
@@ -78,3 +78,117 @@ def test_vectors_that_collapse():
     u, factor = diagonal_model([1, 0, 0])
     with pytest.raises(GSTError, match="ask for n=1"):
         lyapunov_spectrum(lambda u: Function(u.function_space()).interpolate(factor*u), u, 2, 3)
+
+
+class Killed(Exception):
+    pass
+
+
+def counting(advance, calls, most=np.inf):
+    def counted(state):
+        if len(calls) >= most:
+            raise Killed
+        calls.append(None)
+        return advance(state)
+    return counted
+
+
+def two_fields(scales=(1.0, 1.0), rate=1.0, pulse=0.0, comm=COMM_WORLD):
+    """Two fields in units of their own, with the norm that goes with those. A pulse comes at a time that a clock keeps."""
+    V = FunctionSpace(UnitIntervalMesh(5, comm=comm), "CG", 1)
+    x, = SpatialCoordinate(V.mesh())
+    R = FunctionSpace(V.mesh(), "R", 0)
+    a, b, rate, pulse, clock = (Function(R).assign(value) for value in (*scales, rate, pulse, 0))
+    has_clock, state = bool(float(pulse)), [Function(V).interpolate(a*(0.2 + x)), Function(V).interpolate(b*x*x)]
+
+    def advance(state):
+        p, q = state[0]/a, state[1]/b
+        if has_clock:
+            clock.assign(float(clock) + 1)
+        kick = conditional(gt(clock, 6.5), pulse, 0)
+        return [Function(V).interpolate(a*(sin(p) + 0.3*q + x + kick)), Function(V).interpolate(b*(0.5*rate*q*cos(q) + p/3))]
+    return advance, state, [TrialFunction(V)*TestFunction(V)/scale**2*dx for scale in (a, b)]
+
+
+def spectrum_of(model, windows, calls=None, most=np.inf, **options):
+    advance, state, norm = model
+    return lyapunov_spectrum(counting(advance, [] if calls is None else calls, most), state, 3, windows, discard=1,
+                             **{"norm": norm} | options)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_units_change_nothing(seed):
+    scales = 10**np.random.default_rng(seed).uniform(6, 12, 2)
+    scales[seed] = 1/scales[seed]
+    assert spectrum_of(two_fields(scales), 2).history == pytest.approx(spectrum_of(two_fields(), 2).history, rel=1e-9)
+
+
+@pytest.mark.parametrize("growth, is_refused", [(1e9, False), (5e12, True), (1e20, True)])
+def test_a_window_that_is_too_long_for_the_weaker_vector(growth, is_refused):
+    """Stretches by `growth` along (0.6, 0.8), and by a half across it."""
+    def advance(state):
+        x, y = state
+        along, across = (Function(x.function_space()).assign(value) for value in (0.6*x + 0.8*y, 0.8*x - 0.6*y))
+        return [Function(x.function_space()).assign(a*growth*along + b*0.5*across) for a, b in ((0.6, 0.8), (0.8, -0.6))]
+
+    state = [function.zero() for function in henon_state()]
+    if is_refused:
+        with pytest.raises(GSTError, match="shorten"):
+            lyapunov_spectrum(advance, state, 2, 3)
+    else:
+        assert lyapunov_spectrum(advance, state, 2, 1, discard=2).exponents == pytest.approx(np.log([growth, 0.5]), abs=1e-6)
+
+
+@pytest.mark.parallel(2)
+def test_a_short_run_does_not_depend_on_the_ranks():
+    histories = []
+    for comm in COMM_WORLD, COMM_SELF:
+        V = elements.SPACES["curved RT2"](comm)
+        w, v, x = TrialFunction(V), TestFunction(V), SpatialCoordinate(V.mesh())
+
+        def advance(u, w=w, v=v, x=x):
+            solve(inner(w, v)*dx(degree=6) == x[0]*inner(u, v)*dx(degree=6), new := Function(u.function_space()))
+            return new
+        histories.append(lyapunov_spectrum(advance, Function(V), 2, 1, norm=inner(w, v)*dx(degree=6)).history)
+    assert histories[0] == pytest.approx(histories[1], abs=1e-7)
+
+
+def test_a_vector_that_becomes_rounding_on_the_way_is_dropped():
+    V = FunctionSpace(UnitIntervalMesh(1), "DG", 0)
+    state, calls = [Function(V).assign(1), Function(V).assign(1)], []
+
+    def advance(state):
+        x, y = state
+        gain = 0.01 if len(calls) < 25 else 1e-15
+        large = Function(V).assign(1.7*y)
+        return [Function(V).assign(2*x), Function(V).assign(Function(V).assign(large/1.7 + gain*y) - y)]
+    with pytest.warns(GSTWarning, match="only 1 of the 2"):
+        result = lyapunov_spectrum(counting(advance, calls), state, 2, 8, discard=20)
+    assert result.exponents == pytest.approx([np.log(2)]) and "lost in rounding" in str(result)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("pulse, windows, done, repeated", [(0, 21, 19, 2), (0.5, 8, 5, 5), (0, 2, 1, 1)])
+def test_a_killed_run_goes_on_from_its_restart_file(folder, pulse, windows, done, repeated):
+    path, calls, whole = folder/"restart", [], spectrum_of(two_fields(pulse=pulse), windows)
+    if COMM_WORLD.rank == 0:
+        with pytest.raises(Killed):
+            spectrum_of(two_fields(pulse=pulse, comm=COMM_SELF), windows, most=done, restart_file=path)
+    COMM_WORLD.Barrier()
+    again = spectrum_of(two_fields(pulse=pulse), windows, calls, restart_file=path)
+    assert len(calls) == repeated + windows + 1 - done and again.history == pytest.approx(whole.history, rel=1e-10)
+    assert oracle.values(again.state) == pytest.approx(oracle.values(whole.state), rel=1e-12)
+    assert path.stat().st_size < 16*5*20*8  # the samples of sixteen windows
+
+
+def test_the_restart_file_of_another_run_is_left_alone(tmp_path):
+    path, scales = tmp_path/"restart", (1e5, 1e-9)
+    spectrum_of(two_fields(scales), 3, restart_file=path)
+    content = path.read_bytes()
+    moved = two_fields(scales)
+    moved[1][1].assign(1.001*moved[1][1])
+    for model, windows, options in [(two_fields(scales, rate=1.001), 3, {}), (moved, 3, {}), (two_fields(scales), 2, {}),
+                                    (two_fields(scales), 3, {"norm": "mass"})]:
+        with pytest.raises(GSTError, match="belongs to"):
+            spectrum_of(model, windows, restart_file=path, **options)
+        assert path.read_bytes() == content

@@ -165,15 +165,22 @@ class Samples:
         """Entries of about unit size and independent of each other, for a linear functional."""
         return self._functional(seed)/self._weights
 
+    def random(self, seed: int) -> Array:
+        """A vector with values of about unit size in every field, which is the same function on any partition."""
+        return self.vectors(self._hash(seed)[None])[0]
+
     def moments(self, block: Array, count: int) -> Array:
         """The values of `count` fixed functionals, in columns, on the rows of a block."""
         functionals = np.array([self._functional(SIGN_SEED + index) for index in range(count)])
         return total(self.side.comm, block @ functionals.T)
 
     def _functional(self, seed: int) -> Array:
-        # A hash that is continuous, because coordinates differ by rounding from one partition to another.
+        return self.vectors(self._hash(seed)[None], dual=True)[0]
+
+    def _hash(self, seed: int) -> Array:
+        # It is continuous, because coordinates differ by rounding from one partition to another.
         *frequencies, phase = 1000*np.random.default_rng(seed).standard_normal(5)
-        return self.vectors(np.sin(100*np.sin(self.points @ frequencies + phase))[None], dual=True)[0]
+        return np.sin(100*np.sin(self.points @ frequencies + phase))
 
     @cached_property
     def _weights(self) -> Array:
