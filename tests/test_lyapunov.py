@@ -170,14 +170,13 @@ def test_a_vector_that_becomes_rounding_on_the_way_is_dropped():
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("pulse, windows, done, repeated", [(0, 21, 19, 2), (0.5, 8, 5, 5), (0, 2, 1, 1)])
 def test_a_killed_run_goes_on_from_its_restart_file(folder, pulse, windows, done, repeated):
-    path, calls, whole = folder/"restart", [], spectrum_of(two_fields(pulse=pulse), windows)
-    if COMM_WORLD.rank == 0:
-        with pytest.raises(Killed):
-            spectrum_of(two_fields(pulse=pulse, comm=COMM_SELF), windows, most=done, restart_file=path)
+    path, calls, whole = folder/"0", [], spectrum_of(two_fields(pulse=pulse), windows)
+    with pytest.raises(Killed):
+        spectrum_of(two_fields(pulse=pulse, comm=COMM_SELF), windows, most=done, restart_file=folder/str(COMM_WORLD.rank))
     COMM_WORLD.Barrier()
     again = spectrum_of(two_fields(pulse=pulse), windows, calls, restart_file=path)
     assert len(calls) == repeated + windows + 1 - done and again.history == pytest.approx(whole.history, rel=1e-10)
-    assert oracle.values(again.state) == pytest.approx(oracle.values(whole.state), rel=1e-12)
+    assert list(map(norm, again.state)) == pytest.approx(list(map(norm, whole.state)), rel=1e-12)
     assert path.stat().st_size < 16*5*20*8  # the samples of sixteen windows
 
 
