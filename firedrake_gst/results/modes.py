@@ -3,18 +3,19 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ..errors import GSTError
 from ..support.parallel import Array
+from .paraview import Fields, Frame
+from .result import Listing
+from .saved import Saved
 from .text import counted, table
-from .triplets import Listing
 
 
 @dataclass(frozen=True, eq=False)
-class Mode:
+class Mode(Saved):
     """An eigenvalue λ of a propagator, with ``L direct = λ direct`` and ``L* adjoint = conj(λ) adjoint``.
 
     Attributes
@@ -25,15 +26,21 @@ class Mode:
         The real and the imaginary part of the mode, which has length one.
     adjoint : (Function, Function)
         Those of the adjoint mode. Its inner product, conjugated, is one with this direct mode and zero with the others.
+    wavemaker : Function
+        The scalar field ``|u||u†|/|⟨u†, u⟩|`` of the direct and the adjoint mode: where local feedback moves the
+        eigenvalue most. A list with one for each mesh, if there are several, and None if no field has values in cells.
     """
 
     multiplier: complex
-    direct: tuple[Any, Any]
-    adjoint: tuple[Any, Any]
+    direct: tuple[Fields, Fields]
+    adjoint: tuple[Fields, Fields]
+    wavemaker: Fields | None = None
 
 
 class Modes(Listing[Mode]):
-    """A sequence of `Mode`, by descending modulus. Of a complex pair, the one above the real axis is first.
+    """A sequence of `Mode`, by descending modulus or by distance from the target.
+
+    Of a complex pair that ties, the one above the real axis is first. In ParaView the index of a mode is the time.
 
     Attributes
     ----------
@@ -43,12 +50,17 @@ class Modes(Listing[Mode]):
         As it was given.
     sweeps : int
         The applications of L and of L*.
+    target : complex or None
+        As it was given.
+    solves : int
+        The solves with the shifted propagator, for a target.
     """
 
-    def __init__(self, modes: Iterable[Mode], horizon: float | None, sweeps: int):
+    def __init__(self, modes: Iterable[Mode], horizon: float | None, sweeps: int, target: complex | None = None,
+                 solves: int = 0):
         super().__init__(modes)
         self.multipliers = np.array([mode.multiplier for mode in self], dtype=complex)
-        self.horizon, self.sweeps = horizon, sweeps
+        self.horizon, self.sweeps, self.target, self.solves = horizon, sweeps, target, solves
 
     @property
     def growth_rates(self) -> Array:
@@ -67,9 +79,17 @@ class Modes(Listing[Mode]):
             raise GSTError("Rates need the time that the propagator spans. Pass it as compute_modes(L, n, horizon=...).")
         return self.horizon
 
-    def __str__(self) -> str:
+    def _summary(self) -> str:
         columns = {"multiplier": self.multipliers, "modulus": abs(self.multipliers)}
         if self.horizon is not None:
             columns |= {"growth rate": self.growth_rates, "frequency": self.frequencies}
-        return table(f"{counted(len(self), 'mode')} from {counted(self.sweeps, 'sweep')}", ["i", *columns],
+        origin = f"from {counted(self.sweeps, 'sweep')}" if self.target is None else (
+            f"nearest {self.target:g}, from {counted(self.solves, 'solve')}")
+        return table(f"{counted(len(self), 'mode')} {origin}", ["i", *columns],
                      [(index, *(f"{value:.7g}" for value in row)) for index, row in enumerate(zip(*columns.values()))])
+
+    def _frames(self) -> list[Frame]:
+        return [Frame(index, {"direct_real": mode.direct[0], "direct_imaginary": mode.direct[1],
+                              "adjoint_real": mode.adjoint[0], "adjoint_imaginary": mode.adjoint[1],
+                              **({} if mode.wavemaker is None else {"wavemaker": mode.wavemaker})})
+                for index, mode in enumerate(self)]
