@@ -2,12 +2,14 @@ import gc
 import re
 
 import pytest
-from cases import kinds, models, oracle
+from cases import field, inverses, kinds, models, oracle
 from firedrake import *
-from helpers import random_like, recorded
+from helpers import random_like, recorded, run_python
 
 from firedrake_gst import GSTSolver, Propagator, compute_gst
-from firedrake_gst.engines.memory import available_memory
+from firedrake_gst.engines.memory import available_memory, naming_lack_of_memory
+from firedrake_gst.errors import underivable
+from firedrake_gst.solvers import system
 from firedrake_gst.solvers.lu.substructure import SubstructureFactor
 from firedrake_gst.templates.template import Template
 
@@ -59,13 +61,54 @@ def test_an_analysis_leaves_no_assemblers_to_the_garbage_collector():
         gc.enable()
 
 
-@pytest.mark.parametrize("case, factors", [(models.double_values, 1), (models.explicit_dg, 1), (models.free_solve, 4),
-                                           (models.matrix_free_schur, 0), (kinds.geometric_multigrid, 0)])
-def test_only_distinct_operators_of_direct_solvers_are_factorised(case, factors):
+@pytest.mark.parametrize("case, memory, factors, method", [
+    (models.double_values, None, 1, "5 by LU"), (models.free_solve, None, 4, "4 by LU"),
+    (models.explicit_dg, None, 0, "12 by the sparse inverse"), (field.upwind_block_inverse, None, 0, "20 by the sparse inv"),
+    (kinds.geometric_multigrid, None, 2, "2 by stored LU factors, in place of"),
+    (kinds.geometric_multigrid, 0, 0, "2 by a Krylov"), (models.matrix_free_schur, None, 0, "2 by a Krylov")])
+def test_how_each_kind_of_solve_is_inverted(case, memory, factors, method):
     ends, before = recorded(case), living_factors()
-    L = Propagator.between(*ends)
-    assert living_factors() - before == factors
+    L = Propagator.between(*ends, memory=memory)
+    assert living_factors() - before == factors and f"solves: {method}" in str(L)
     assert case is not models.matrix_free_schur or described(L)[1] == 0
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("family, method", [("CG", "a Krylov"), ("DG", "the sparse inverse")])
+def test_a_large_problem_is_not_factorised_unasked(monkeypatch, family, method):
+    monkeypatch.setattr(system, "is_cheap_to_factorise", lambda spaces: False)
+    parameters = {"ksp_type": "cg", "pc_type": "jacobi"}
+    assert f"1 by {method}" in str(Propagator.between(*recorded(lambda: inverses.explicit_step(family, parameters))))
+
+
+LIMITED = """if True:
+    import resource
+    import numpy as np
+    from test_memory import *
+    from firedrake_gst import GSTError
+    ends = recorded(lambda: (kinds.bump(FunctionSpace(UnitSquareMesh(3, 3), "CG", 1)), kinds.stepped(kinds.reaction)))
+    L = Propagator.between(*ends)
+    used = int(re.search(r"VmSize:\\s*(\\d+)", open("/proc/self/status").read()).group(1))*1024
+    resource.setrlimit(resource.RLIMIT_AS, (used + 200*2**20, resource.RLIM_INFINITY))
+    print(Propagator.between(*ends))
+    try:
+        L._engine.tangent(np.ones((10**6, 16)))
+    except GSTError as error:
+        print(error)
+    """
+
+
+def test_a_limit_on_the_address_space():
+    output = run_python("-c", LIMITED)
+    assert 0 < float(re.search(r"budget: ([\d.]+) MiB", output).group(1)) <= 0.6*200 and "ran out of memory" in output
+
+
+def test_petsc_running_out_of_memory_is_no_failed_derivative():
+    with pytest.raises(MemoryError, match="smaller memory="), naming_lack_of_memory():
+        try:
+            PETSc.Mat().createDense((2**24, 2**24), comm=COMM_SELF).setUp()
+        except PETSc.Error as error:
+            raise underivable(error) from error
 
 
 @pytest.mark.parametrize("line, files", [

@@ -136,8 +136,8 @@ def test_the_audit_can_be_turned_off():
 @pytest.mark.parallel([1, 2])
 def test_a_failed_inner_solve_names_its_step():
     V, x, ic = line(40)
-    # The state at rest needs no iterations, so only the linearised solve meets this limit.
-    run = kinds.stepped(lambda new, old: burgers_form(new, old, 10), parameters={
-        "ksp_type": "gmres", "pc_type": "none", "ksp_max_it": 2, "snes_atol": 1e-10})
-    with pytest.raises(GSTError, match=r"step \d .*ksp_max_it"):
+    # The state at rest needs no iterations, so only the linearised solve meets this singular matrix.
+    run = kinds.stepped(lambda new, old: (new.dx(0)*TestFunction(V).dx(0) - old*TestFunction(V))*dx, parameters={
+        "ksp_type": "gmres", "pc_type": "none", "snes_atol": 1e-10})
+    with pytest.raises(GSTError, match=r"step \d .*Jacobian is singular"):
         compute_gst(*recorded(lambda: (ic.assign(0), run)))

@@ -1,6 +1,12 @@
 """The default engine: sweeps through stored linear steps."""
 from __future__ import annotations
 
+from collections import Counter
+
+from ..checks.solvers import audit_solvers
+from ..solvers.krylov import TIGHTEST_RESIDUAL
+from ..solvers.system import Method
+from ..steps.solve import SolveStep
 from ..support.parallel import Array, length
 from ..support.reporting import event
 from ..tape.ends import Ends
@@ -8,6 +14,7 @@ from ..tape.timeline import timeline
 from ..tape.window import leading_to
 from ..templates.state import State
 from .engine import Engine, Run
+from .memory import naming_lack_of_memory
 from .model import Model
 from .replay import Replay
 from .sweeps import Sweeps
@@ -25,24 +32,35 @@ class LinearisedEngine(Engine):
         self.records = leading_to(outputs.nodes, model.window.records)
         self._sweeps: Sweeps | None = None
         self._version: object = None
+        self._methods: Counter[Method] = Counter()
+        self._tolerance = TIGHTEST_RESIDUAL
 
+    @naming_lack_of_memory()
     def prepare(self) -> None:
         model = self.model
         model.prepare()
         if self._version is not model.version:
-            self._sweeps = Sweeps(model.window, [model.steps[record] for record in self.records], model.source, self.outputs)
+            steps = [model.steps[record] for record in self.records]
+            if self.check:
+                with event("Audit"):
+                    audit_solvers(model.trajectory, steps, model.source, self.outputs)
+            self._sweeps = Sweeps(model.window, steps, model.source, self.outputs)
+            self._methods = Counter(step.solver.method for step in steps if isinstance(step, SolveStep))
             self._version = model.version
 
+    @naming_lack_of_memory()
     def tangent(self, block: Array) -> Array:
         assert self._sweeps is not None
-        with event("Tangent"):
+        with event("Tangent"), self.model.context.accuracy.of(self._tolerance):
             return self._scale*self._sweeps.tangent(block)
 
+    @naming_lack_of_memory()
     def adjoint(self, block: Array) -> Array:
         assert self._sweeps is not None
-        with event("Adjoint"):
+        with event("Adjoint"), self.model.context.accuracy.of(self._tolerance):
             return self._scale*self._sweeps.adjoint(block)
 
+    @naming_lack_of_memory()
     def perturbed(self, perturbation: Array) -> Run:
         baseline, replay = self.model.baseline, self.model.replay(perturbation)
 
@@ -63,7 +81,13 @@ class LinearisedEngine(Engine):
         return length(comm, replayed - recorded)/size if size else 0.0
 
     def describe(self) -> list[str]:
-        return [f"engine: {self.name}", *self.model.describe()]
+        solves = [f"solves: {count} {method.value}" for method, count in self._methods.items()]
+        return [f"engine: {self.name}", *self.model.describe(), *solves]
+
+    def set_accuracy(self, relative: float | None) -> bool:
+        count = self._methods[Method.KRYLOV]  # their errors may add up
+        self._tolerance = max(TIGHTEST_RESIDUAL, (relative or 0)/max(count, 1))
+        return count > 0
 
     def release(self) -> None:
         self._sweeps = self._version = None

@@ -21,6 +21,7 @@ from ..support.parallel import Array, first_index
 from ..support.spaces import has_real_part, is_cheap_to_factorise
 from ..tape.ends import Ends
 from ..tape.records import Node, Solve, layout_of
+from ..templates.actions import FormAction
 from .sparse import SparsePlusLowRank as Matrix
 
 
@@ -107,7 +108,7 @@ def _equation(solve: SolveOperation, engine: LinearisedEngine, unknown: Matrix,
     layout, comm = solve.layout, unknown.comm
     if has_real_part(layout.space):
         raise Unreadable("a solve has unknowns in a Real space")
-    template = solve._jacobian.load(engine.model.trajectory)
+    template = solve.jacobian.load(engine.model.trajectory)
     assembled = fd.assemble(template.form, mat_type="aij", form_compiler_parameters=template.parameters).petscmat
     jacobian, free = Matrix.of_petsc(assembled), _erasing(comm, layout.size, solve.fixed)
     assembled.destroy()
@@ -186,8 +187,8 @@ def _matrix(comm: MPI.Comm, action: maps.Map, width: int) -> Matrix:
             return Matrix.outer(comm, action.basis, action.basis)
         case maps.Transposed():
             return _matrix(comm, action.original, width).transposed()
-    if type(action).__name__ == "FormAction":
-        template = action._form.load(action._state)
+    if isinstance(action, FormAction):
+        template = action.form.load(action.state)
         return Matrix.of_petsc(
             fd.assemble(template.form, mat_type="aij", form_compiler_parameters=template.parameters).petscmat)
     if (matrix := getattr(action, "matrix", None)) is None:

@@ -1,141 +1,197 @@
-"""The inverse of a Jacobian, by the user's own Krylov method and preconditioner."""
+"""The inverse of a Jacobian, by a Krylov method with the model's own preconditioner."""
 from __future__ import annotations
 
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.solving_utils import KSPReasons
+import ufl
 
 from ..errors import StepError
-from ..support.parallel import Array, length
-from ..support.spaces import owned_values, set_owned_values
-from ..support.vectors import Vectors
-from ..templates.state import State
-from ..templates.template import BoundForm, Template
+from ..support.maps import Map, Scaling, Transposed
+from ..support.parallel import Array, generator
+from ..support.spaces import set_owned_values
+from ..support.sparse import MatrixFamily, StoredMatrix
+from .jacobian import Jacobian, Point
+from .krylov import Accuracy, Krylov, Outcome
+from .model_solver import ModelSolver, linear_solver
+from .nullspaces import Border, Nullspaces
+from .options import SolverOptions
+from .store import Store
 
-WANTED_RESIDUAL = 1e-10
-WORST_RESIDUAL = 1e-7
-MOST_ROUNDS = 30
-
-
-def linear_parameters(parameters: dict[str, Any], has_own_jacobian: bool) -> dict[str, Any]:
-    """The user's options for the linear solves alone, made fit for the exact Jacobian."""
-    options = {name: value for name, value in parameters.items() if not name.startswith(("snes_", "npc_", "fas_"))}
-    if has_own_jacobian or options.get("ksp_type") == "preonly":
-        # The exact Jacobian need not be symmetric, and one application of the preconditioner need not invert it.
-        options = {name: value for name, value in options.items() if name not in ("ksp_pc_side", "ksp_norm_type")}
-        options["ksp_type"] = "fgmres"
-    return options | {"snes_type": "ksponly", "snes_max_linear_solve_fail": 2, "ksp_atol": 1e-50,
-                      "ksp_initial_guess_nonzero": False}
+SYMMETRIC = 1e-9  # the difference between a product and that with the transpose
+PATIENCE = 1.5  # another step's preconditioner serves while it takes no more than this many times the iterations
+# PETSc does not say what a preconditioner holds. These are generous, for each entry of the assembled matrix.
+BYTES_PER_ENTRY, BYTES_PER_FACTORISED_ENTRY = 60, 400
 
 
-class KrylovSolver:
-    """Solves with one bilinear form at whatever state its placeholders hold."""
+class Preconditioner:
+    """The model's preconditioner for the Jacobian or its transpose, as it was set up at some point."""
 
-    def __init__(self, form: Any, preconditioner: Any, bcs: list[Any], compiler_parameters: dict[str, Any],
-                 **keywords: Any):
-        space = form.arguments()[0].function_space()
-        self._comm, self._given, self._solution = space.comm, fd.Cofunction(space.dual()), fd.Function(space)
-        problem = fd.LinearVariationalProblem(form, self._given, self._solution, bcs=bcs, aP=preconditioner,
-                                              form_compiler_parameters=compiler_parameters, constant_jacobian=True)
-        self._solver = fd.LinearVariationalSolver(problem, **keywords)
-        self._matrix = self._solver.snes.getJacobian()[0]
-        self._vectors = Vectors(*self._matrix.createVecs())
-        self._set_up_for: Hashable = None
+    def __init__(self, solver: ModelSolver, nbytes: int):
+        self.solver, self.nbytes = solver, nbytes
+        self.set_up_at: Hashable = None
+        self.pace = 0.0  # iterations for each digit, at that point
+        self.is_alive = True
 
-    def solve(self, block: Array, digest: Hashable) -> Array:
-        if digest != self._set_up_for:
-            self._solver.invalidate_jacobian()
-            self._set_up_for = None
-        solutions = np.array([self._refined(row) for row in block])
-        self._set_up_for = digest
-        return solutions
+    def set_up(self, point: Point) -> None:
+        self.set_up_at, self.pace = None, 0.0
+        point.load()
+        values = point.state[point.solution]
+        set_owned_values(self.solver.state, values)
+        self.solver.solve(np.zeros_like(values))
+        self.set_up_at = point.digest
 
-    def left_by_preconditioner(self, given: Array, digest: Hashable) -> float:
-        """The relative residual after the first iteration."""
-        ksp = self._solver.snes.ksp
-        ksp.setConvergenceHistory(2, reset=False)
-        self.solve(given[None], digest)
-        norms = ksp.getConvergenceHistory()
-        return norms[1]/norms[0] if len(norms) > 1 else 0.0
-
-    def _refined(self, given: Array) -> Array:
-        """The true residual decides, whatever the norm and the tolerance of the user's solver."""
-        solution, residual = np.zeros_like(given), given
-        size = left = length(self._comm, given)
-        for _ in range(MOST_ROUNDS):
-            if not left > 10*WANTED_RESIDUAL*size:
-                break
-            self._solver.snes.ksp.setTolerances(rtol=WANTED_RESIDUAL*size/left)
-            set_owned_values(self._given, residual/left)
-            self._solution.zero()
-            self._run()
-            solution = solution + left*owned_values(self._solution)
-            residual = given - self._vectors.through(self._matrix.mult, solution[None])[0]
-            before, left = left, length(self._comm, residual)
-            if not left < before/2:
-                break
-        if not left <= WORST_RESIDUAL*size:
-            raise self._failure(f"its relative residual stayed at {left/size:.1e}")
-        return solution
-
-    def _run(self) -> None:
-        try:
-            self._solver.solve()
-        except fd.ConvergenceError:
-            raise self._failure("it broke down") from None
-        except fd.PETSc.Error as error:
-            if error.__cause__ is not None and not isinstance(error.__cause__, fd.PETSc.Error):
-                raise error.__cause__ from None  # from a preconditioner written in Python
-            raise self._failure("PETSc gave an error") from error
-
-    def _failure(self, what: str) -> StepError:
-        reason = KSPReasons.get(self._solver.snes.ksp.getConvergedReason())
-        return StepError(
-            f"the linearised solve, with the model's own solver options, failed: {what} ({reason}). The options must "
-            "also solve the exact Jacobian and its transpose. Raise ksp_max_it, strengthen the preconditioner or pass "
-            "the nullspaces; and if the problem has a Jp or aP, keep it alive until the analysis, as the tape drops it.")
+    def destroy(self) -> None:
+        self.is_alive = False
+        self.solver.close()
 
 
 class IterativeSolver:
-    """One for each distinct Jacobian: a solver for it, and one for its transpose."""
+    """One for each distinct Jacobian. `keywords` are the model's nullspaces and its appctx."""
 
-    def __init__(self, template: Template, preconditioner: Template | None, bcs: list[Any],
-                 parameters: dict[str, Any], keywords: dict[str, Any]):
-        space = template.form.arguments()[0].function_space()
-        self.unknown = fd.Function(space)
-        helper = preconditioner and preconditioner.form
-        right, left = keywords["nullspace"], keywords["transpose_nullspace"]
+    def __init__(self, jacobian: Jacobian, options: SolverOptions, keywords: Mapping[str, Any], nullspaces: Nullspaces,
+                 is_models_operator: bool):
+        self.jacobian, self.nullspaces, self._options, self._keywords = jacobian, nullspaces, options, keywords
+        self.krylov = Krylov(jacobian.layout, options, is_models_operator)
+        self._matrices: MatrixFamily | None = None
+        self._spare: dict[bool, Preconditioner] = {}  # by direction, set up again whenever the store has no room
+        self._latest: dict[bool, Preconditioner] = {}
 
-        def solver(form: Any, preconditioning: Any, nullspace: Any, transpose_nullspace: Any) -> KrylovSolver:
-            return KrylovSolver(
-                form, preconditioning, bcs, template.parameters, solver_parameters=parameters, nullspace=nullspace,
-                transpose_nullspace=transpose_nullspace, near_nullspace=keywords["near_nullspace"],
-                appctx={**(keywords["appctx"] or {}), "state": self.unknown})
+    def inverse(self, point: Point, store: Store, accuracy: Accuracy) -> Map:
+        def build() -> StoredMatrix:
+            matrix = self.jacobian.matrix(point)
+            self._matrices = self._matrices or MatrixFamily(matrix)
+            return self._matrices.stored(matrix)
 
-        self.forward = solver(template.form, helper, right, left)
-        self.backward = solver(fd.adjoint(template.form), helper and fd.adjoint(helper), left or right, right)
+        stored = None if self.jacobian.is_matrix_free else store.keep(self.jacobian, point.jacobian_digest, build)
+        return IterativeInverse(self, point, stored or self.jacobian.at(point), store, accuracy)
+
+    def latest(self, transposed: bool) -> Preconditioner | None:
+        found = self._latest.get(transposed)
+        return found if found and found.is_alive else self._spare.get(transposed)
+
+    def fresh(self, point: Point, transposed: bool, store: Store) -> Preconditioner:
+        """One that is set up at this point."""
+        spare, kept = self._spare.get(transposed), None
+        if spare is None:
+            spare = self._spare[transposed] = self._new_preconditioner(point, transposed)
+        elif store.has_room(spare.nbytes):
+            kept = store.keep((self, transposed), point.digest, lambda: self._new_preconditioner(point, transposed))
+        chosen = self._latest[transposed] = kept or spare
+        if chosen.set_up_at != point.digest:
+            chosen.set_up(point)
+        return chosen
+
+    def destroy(self) -> None:
+        self.krylov.destroy()
+        for spare in self._spare.values():
+            spare.destroy()
+
+    def _new_preconditioner(self, point: Point, transposed: bool) -> Preconditioner:
+        helper, keywords = point.preconditioner or point.own_jacobian, dict(self._keywords)
+        forms: list[ufl.Form] = [form.template.form for form in (point.jacobian, helper) if form]
+        if transposed:
+            forms = [fd.adjoint(form) for form in forms]
+            keywords |= {"nullspace": keywords["transpose_nullspace"] or keywords["nullspace"],
+                         "transpose_nullspace": keywords["nullspace"]}
+        options = self._options.linear() | {"ksp_type": "gmres", "ksp_max_it": 0}
+        for name in "ksp_pc_side", "ksp_norm_type":
+            options.pop(name, None)
+        if not self.jacobian.is_matrix_free:
+            options.setdefault("mg_transfer_mat_type", "aij")  # many times faster, once they are assembled
+        solver = linear_solver(forms[0], None, forms[1] if helper else None, self.jacobian.bcs,
+                               self.jacobian.template.parameters, options, keywords)
+        return Preconditioner(solver, self._estimated_nbytes())
+
+    def _estimated_nbytes(self) -> int:
+        layout = self.jacobian.layout
+        in_cell = sum(part.finat_element.space_dimension() for part in layout.space if part.finat_element)
+        factorises = any(value in ("lu", "cholesky") and "coarse" not in name
+                         for name, value in self._options.parameters.items() if isinstance(value, str))
+        entries = 4*in_cell*layout.space.dim()//layout.comm.size
+        return entries*(BYTES_PER_FACTORISED_ENTRY if factorises else BYTES_PER_ENTRY)
 
 
-@dataclass
 class IterativeInverse:
-    solver: IterativeSolver
-    forms: list[BoundForm]
-    state: State
-    solution: Any  # the node
+    """Gives the solution that has no part in the nullspace, and leaves a residual only in the border."""
+
+    def __init__(self, solver: IterativeSolver, point: Point, operator: Map, store: Store, accuracy: Accuracy):
+        self._solver, self._point, self._operator, self._store, self._accuracy = solver, point, operator, store, accuracy
+        self._scales = scales = solver.jacobian.scales(point)
+        self._onto_range: Map = Scaling()
+        self._off_nullspace: Map = Scaling()
+        if solver.nullspaces.modes is not None:
+            border = Border(solver.nullspaces, scales)
+            self._onto_range, self._off_nullspace = border.onto_range(), border.off_nullspace()
+        self._preconditioners: dict[bool, Preconditioner] = {}
+        self._is_symmetric: bool | None = None
 
     def apply(self, block: Array) -> Array:
-        return self.solver.forward.solve(block, self._load())
+        return np.array([self._solve(row, transposed=False) for row in block])
 
     def transpose(self, block: Array) -> Array:
-        return self.solver.backward.solve(block, self._load())
+        return np.array([self._solve(row, transposed=True) for row in block])
 
-    def left_by_preconditioner(self, given: Array) -> float:
-        return self.solver.forward.left_by_preconditioner(given, self._load())
+    def _solve(self, given: Array, transposed: bool) -> Array:
+        solver, point, start = self._solver, self._point, None
+        direction = transposed and not self._has_symmetry()
+        used = self._preconditioners.get(direction)
+        used = used if used and used.is_alive else solver.latest(direction)
+        digits = -np.log10(self._accuracy.tolerance)
+        if used and used.pace and used.set_up_at != point.digest:
+            outcome = self._iterate(used, given, transposed, None, int(PATIENCE*used.pace*digits) + 2)
+            if outcome.is_good:
+                self._preconditioners[direction] = used
+                return outcome.solution
+            start = outcome.solution if outcome.residual < 1 else None
+        if used is None or used.set_up_at != point.digest:
+            used = solver.fresh(point, direction, self._store)
+        self._preconditioners[direction] = used
+        outcome = self._iterate(used, given, transposed, start, None)
+        if not outcome.is_good:
+            raise _failure(outcome)
+        if outcome.iterations and (start is None or not used.pace):
+            used.pace = max(used.pace, outcome.iterations/digits)
+        return outcome.solution
 
-    def _load(self) -> Hashable:
-        set_owned_values(self.solver.unknown, self.state[self.solution])  # preconditioners look for it in appctx
-        return tuple(form.load(self.state).loaded for form in self.forms)
+    def _iterate(self, preconditioner: Preconditioner, given: Array, transposed: bool, start: Array | None,
+                 patience: int | None) -> Outcome:
+        operator, after, before, scales = self._operator, self._onto_range, self._off_nullspace, self._scales
+        if transposed:
+            operator, after, before, scales = Transposed(operator), Transposed(before), Transposed(after), scales.transposed
+        fixed = self._solver.jacobian.fixed
+
+        def precondition(block: Array) -> Array:
+            result = preconditioner.solver.precondition(block)
+            result[:, fixed] = 0
+            return before.apply(result)
+
+        given = after.apply(given[None])[0]
+        held, given = given[fixed], given*scales.free
+        if self._solver.jacobian.is_matrix_free:
+            self._point.load()
+        with preconditioner.solver.active():
+            outcome = self._solver.krylov.solve(lambda block: after.apply(operator.apply(block)), precondition, scales,
+                                                given, self._accuracy.tolerance, start, patience)
+        if outcome.is_good:
+            outcome.solution[fixed] += held
+        return outcome
+
+    def _has_symmetry(self) -> bool:
+        if self._is_symmetric is None:
+            scales = self._scales
+            vector = scales.units*generator(scales.comm, 2).standard_normal((1, len(scales.units)))*scales.free
+            product = self._operator.apply(vector)[0]
+            difference = self._operator.transpose(vector)[0] - product
+            self._is_symmetric = bool(np.all(scales.lengths(difference) <= SYMMETRIC*scales.lengths(product)))
+        return self._is_symmetric
+
+
+def _failure(outcome: Outcome) -> StepError:
+    return StepError(
+        f"the linearised solve failed: with the model's own preconditioner, its relative residual stayed at "
+        f"{outcome.residual:.1e} after {outcome.iterations} iterations. Either the Jacobian is singular, with a nullspace "
+        "that the solver was not given (pass nullspace=), or the preconditioner does not serve the exact Jacobian and its "
+        "transpose. If the problem has a Jp or aP, record it under record(), as the tape drops it.")

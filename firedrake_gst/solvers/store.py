@@ -35,23 +35,29 @@ class Rebuilt:
 
 
 class Store:
-    """Sizes are those of the fullest rank, so that all ranks keep the same things."""
+    """Sizes are those of the fullest rank, so that all ranks keep the same things.
 
-    def __init__(self, comm: MPI.Comm, budget: int):
-        self.comm, self.budget = comm, budget
+    A scratch store is for states that are used once, and has no budget.
+    """
+
+    def __init__(self, comm: MPI.Comm, budget: int, is_scratch: bool = False):
+        self.comm, self.budget, self.is_scratch = comm, budget, is_scratch
         self.used = 0
         self.refusals = 0
         self._kept: dict[Hashable, Any] = {}
         self._sizes: dict[Hashable, int] = {}
         self._scratch: dict[Hashable, tuple[Hashable, Any]] = {}
 
+    def has_room(self, nbytes: float) -> bool:
+        return self.used + nbytes <= self.budget
+
     def keep(self, family: Hashable, values: Hashable, build: Callable[[], S]) -> S | None:
         """The member of a family that belongs to these values: built once, or None if there is no room for it."""
         key = family, values
-        if key not in self._kept and self.used + self._sizes.get(family, 1) <= self.budget:
+        if key not in self._kept and self.has_room(self._sizes.get(family, 1)):
             item = build()
             self._sizes[family] = size = self.comm.allreduce(item.nbytes, MPI.MAX)
-            if self.used + size <= self.budget:
+            if self.has_room(size):
                 self._kept[key] = item
                 self.used += size
             else:
@@ -61,9 +67,10 @@ class Store:
 
     def keep_or_rebuild(self, family: Hashable, values: Hashable, build: Callable[..., Any]) -> Map:
         """Without room, the map is built whenever it is applied, and `build` gets the previous member to recycle."""
-        return self.keep(family, values, build) or Rebuilt(lambda: self._borrow(family, values, build))
+        return self.keep(family, values, build) or Rebuilt(lambda: self.borrow(family, values, build))
 
-    def _borrow(self, family: Hashable, values: Hashable, build: Callable[[Any], Any]) -> Any:
+    def borrow(self, family: Hashable, values: Hashable, build: Callable[[S | None], S]) -> S:
+        """Good until another member of the family is borrowed."""
         held_values, item = self._scratch.pop(family, (None, None))
         if item is None or held_values != values:
             previous, item = item, build(item)

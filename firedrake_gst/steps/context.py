@@ -4,6 +4,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
+from ..solvers.krylov import Accuracy
 from ..solvers.store import Store
 from ..tape import records
 from ..tape.window import Window
@@ -11,19 +12,24 @@ from ..templates.template import Templates
 
 T = TypeVar("T")
 
+
 class Context:
     """`lent` are templates that outlive this window."""
 
     def __init__(self, window: Window, lent: Templates | None):
         self.templates, self._owns_templates = lent or Templates(), lent is None
-        self.scratch = Store(window.comm, 0)  # for what is used once
+        self.scratch = Store(window.comm, 0, is_scratch=True)
+        self.accuracy = Accuracy()
         self.matrix_free = any(isinstance(record, records.Solve) and record.equation.parameters.get("mat_type")
                                == "matfree" for record in window.records)
+        self.destructors: list[Callable[[], None]] = []  # collective
         self._shared: dict[Hashable, Any] = {}
 
     def clear(self) -> None:
         """Operations refer back to us, so without this only the garbage collector would free them."""
         self.scratch.clear()
+        while self.destructors:
+            self.destructors.pop()()
         self._shared.clear()
         if self._owns_templates:
             self.templates.clear()
@@ -32,3 +38,9 @@ class Context:
         if key not in self._shared:
             self._shared[key] = build()
         return self._shared[key]
+
+    def latest(self, key: Hashable, values: Hashable, build: Callable[[], T]) -> T:
+        """As `shared`, but built again whenever the values change."""
+        if key not in self._shared or self._shared[key][0] != values:
+            self._shared[key] = values, build()
+        return self._shared[key][1]

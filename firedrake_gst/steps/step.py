@@ -1,6 +1,7 @@
 """The interface between operations and engines."""
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import reduce
 from operator import add
@@ -18,12 +19,16 @@ R = TypeVar("R", bound=Record)
 
 @dataclass
 class Step:
-    """The derivative of one record: ``output = inverse(sum of terms) + sum of bypasses``."""
+    """The derivative of one record: ``output = inverse(sum of terms) + sum of bypasses``.
+
+    `guard` may refuse the sum of the terms in a tangent sweep.
+    """
 
     record: Record
     terms: list[tuple[Node, Map]]
     inverse: Map | None = None
     bypasses: list[tuple[Node, Map]] = field(default_factory=list)
+    guard: Callable[[Array], None] | None = None
 
     def tangent(self, tangents: dict[Node, Array]) -> Array | None:
         """The tangent of the output. A node without an entry has tangent zero, and so has a result of None."""

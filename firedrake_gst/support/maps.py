@@ -2,7 +2,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -120,8 +120,40 @@ class Projection:
     transpose = apply
 
 
+@dataclass
+class LowRank:
+    """The sum of the outer products of the rows of `left` with those of `right`."""
+
+    comm: MPI.Comm
+    left: Array
+    right: Array
+
+    def apply(self, block: Array) -> Array:
+        return total(self.comm, block @ self.right.T) @ self.left
+
+    def transpose(self, block: Array) -> Array:
+        return total(self.comm, block @ self.left.T) @ self.right
+
+
+@dataclass
+class Sum:
+    first: Map
+    second: Map
+
+    def apply(self, block: Array) -> Array:
+        return self.first.apply(block) + self.second.apply(block)
+
+    def transpose(self, block: Array) -> Array:
+        return self.first.transpose(block) + self.second.transpose(block)
+
+
+def oblique_projection(comm: MPI.Comm, along: Array, normals: Array) -> Map:
+    """Takes off a vector the combination of the rows of `along` that leaves it orthogonal to those of `normals`."""
+    return Sum(Scaling(), LowRank(comm, -along, np.linalg.solve(total(comm, normals @ along.T), normals)))
+
+
 class SparseMatrix:
-    def __init__(self, matrix: Any, vectors: Vectors | None = None):
+    def __init__(self, matrix: PETSc.Mat, vectors: Vectors | None = None):
         self.matrix = matrix
         self._vectors = vectors or Vectors(*matrix.createVecs())
 

@@ -141,6 +141,7 @@ class Equation:
     helpers: list[Any]  # further symbols, which only precondition
     single_step: bool  # one Newton step that does not solve the equation, so the guess is data
     is_projection: bool = False
+    may_have_lost_preconditioner: bool = False  # the problem is gone, and only it knew whether it had a Jp
 
     @property
     def reads_old_unknown(self) -> bool:

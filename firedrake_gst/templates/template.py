@@ -4,12 +4,13 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.assemble import get_assembler
+from firedrake.petsc import PETSc
 from tsfc.ufl_utils import hash_expr
 from ufl.algorithms import expand_derivatives, extract_arguments
 from ufl.domain import extract_domains
@@ -22,6 +23,8 @@ from ..support.vectors import Vectors
 from ..tape.records import Node, layout_of
 from .quadrature import with_fixed_rules
 from .state import State
+
+T = TypeVar("T")
 
 
 class Template:
@@ -38,7 +41,7 @@ class Template:
         self.form = ufl.replace(form, renaming)
         self.loaded: Hashable = None
         self.cache: dict[Hashable, Any] = {}  # for assemblers and solvers that others build on this form
-        self.tensors: list[Any] = []
+        self.destructors: list[Callable[[], object]] = []  # collective
         self._derivatives: dict[tuple[int, bool], Pattern | None] = {}
         self._vectors: Vectors | None = None
 
@@ -49,6 +52,11 @@ class Template:
             self._derivatives[index, as_matrix] = None if is_empty(slope) else self._library.pattern(
                 [slope], self.placeholders, self.parameters)
         return self._derivatives[index, as_matrix]
+
+    def shared(self, key: Hashable, build: Callable[[], T]) -> T:
+        if key not in self.cache:
+            self.cache[key] = build()
+        return self.cache[key]
 
     def assembled(self) -> Array:
         """The value of a form with at most one argument."""
@@ -62,12 +70,20 @@ class Template:
         """Whether it holds an ``interpolate`` or an external operator, which Firedrake assembles as matrix products."""
         return not isinstance(self.form, ufl.Form) or bool(self.form.base_form_operators())
 
-    def matrix_assembler(self, bcs: Sequence[Any] = ()) -> Callable[[], Any]:
+    @cached_property
+    def has_matrix(self) -> bool:
+        """An external operator may have only actions. This assembles, so the placeholders must hold a state."""
+        try:
+            return not self.has_operators or self.matrix_assembler()() is not None
+        except NotImplementedError:
+            return False
+
+    def matrix_assembler(self, bcs: Sequence[fd.DirichletBC] = (), mat_type: str = "aij") -> Callable[[], PETSc.Mat]:
         """For a bilinear form. Each call may overwrite the PETSc matrix of the call before."""
-        assembler = get_assembler(self.form, bcs=bcs, form_compiler_parameters=self.parameters, mat_type="aij")
+        assembler = get_assembler(self.form, bcs=bcs, form_compiler_parameters=self.parameters, mat_type=mat_type)
         tensor = None if self.has_operators else assembler.allocate()
         if tensor is not None:
-            self.tensors.append(tensor)
+            self.destructors.append(tensor.petscmat.destroy)
         return lambda: assembler.assemble(tensor=tensor).petscmat
 
     def vectors(self, matrix: Any) -> Vectors:
@@ -132,8 +148,9 @@ class Templates:
     def clear(self) -> None:
         """Collective. Templates and Firedrake's matrices are in cycles, and would wait for the garbage collector."""
         for template in self._templates.values():
-            for tensor in template.tensors:
-                tensor.petscmat.destroy()
+            while template.destructors:
+                template.destructors.pop()()
+            template.cache.clear()
         self._templates.clear()
         self._composites.clear()
 

@@ -10,6 +10,7 @@
 #include <string.h>
 
 #define MOST_PIVOTS 96
+#define MOST_VECTORS 8
 #define AHEAD 256
 
 typedef void (*Gemm)(const char *, const char *, const int *, const int *, const int *, const double *,
@@ -69,15 +70,19 @@ void list_rows(Tree *t, const int32_t *starts, const int32_t *columns, const int
       }
 }
 
-/* Gauss-Jordan elimination in place, with pivoting by columns. Returns 1 for a singular matrix. */
-static int invert(int k, double *a) {
+/* Gauss-Jordan elimination in place, with pivoting by columns. Entries are compared as if each unknown were measured
+ * in its `unit`, so the choice depends on the scale of no row and no column. Returns 1 for a singular matrix. */
+static int invert(int k, double *a, const double *units) {
   int swaps[MOST_PIVOTS];
+  double unit[MOST_PIVOTS];
+  memcpy(unit, units, k*sizeof *unit);
   for (int p = 0; p < k; p++) {
     int best = p;
     for (int c = p + 1; c < k; c++)
-      if (fabs(a[p + c*k]) > fabs(a[p + best*k])) best = c;
+      if (fabs(a[p + c*k])*unit[c] > fabs(a[p + best*k])*unit[best]) best = c;
     if (a[p + best*k] == 0) return 1;
     swaps[p] = best;
+    unit[best] = unit[p];
     double column[MOST_PIVOTS], scale = 1/a[p + best*k];
     for (int i = 0; i < k; i++) {
       column[i] = a[i + best*k]*scale;
@@ -115,7 +120,8 @@ static void add_update(const Tree *t, int32_t child, const double *from, const i
 /* Entry e of row i is entries[along[e]], and its mirror image is entries[across[e]]. What elimination subtracts from
  * the last n - m unknowns is added to `schur`. Returns 1 after a zero pivot, and 2 if memory ran out. */
 int factorise(const Tree *t, const int32_t *starts, const int32_t *columns, const int32_t *along,
-              const int32_t *across, const double *entries, double *factor, double *schur, Gemm gemm) {
+              const int32_t *across, const double *entries, const double *units, double *factor, double *schur,
+              Gemm gemm) {
   const double one = 1, zero = 0, minus = -1;
   int32_t *place = calloc(2*(t->n + t->count + 1), sizeof *place);
   double **dense = calloc(t->count + 1, sizeof *dense);
@@ -146,7 +152,7 @@ int factorise(const Tree *t, const int32_t *starts, const int32_t *columns, cons
     double *D = factor + t->square[f], *L = factor + panel(t, f, 0), *U = factor + panel(t, f, 1);
     double *F12 = F + (int64_t)k*s;
     for (int c = 0; c < k; c++) memcpy(D + c*k, F + (int64_t)c*s, k*sizeof *D);
-    failure = invert(k, D);
+    failure = invert(k, D, units + base);
     if (r && !failure) {
       gemm("N", "N", &r, &k, &k, &one, F + k, &s, D, &k, &zero, L, &r);
       gemm("T", "T", &r, &k, &k, &one, F12, &s, D, &k, &zero, U, &r);
@@ -202,5 +208,26 @@ void backward(const Tree *t, const double *factor, int transposed, int count, do
         x[t->first[f] + c] -= sum;
       }
     }
+  }
+}
+
+typedef struct {
+  const Tree *tree;
+  const double *factor;
+  const int64_t *picks; /* the unknowns in the order of elimination */
+  double *room;         /* for MOST_VECTORS + 1 vectors */
+} Inverse;
+
+/* A whole solve, where no unknown is left for a seam. This is an Action of kernels.c. */
+void solve(const Inverse *inverse, int transposed, int count, double weight, const double *in, double *out) {
+  int64_t n = inverse->tree->n;
+  double *work = inverse->room, *x = work + n;
+  for (int some; (some = count < MOST_VECTORS ? count : MOST_VECTORS); count -= some, in += some*n, out += some*n) {
+    for (int64_t v = 0; v < some; v++)
+      for (int64_t i = 0; i < n; i++) x[v*n + i] = in[v*n + inverse->picks[i]];
+    forward(inverse->tree, inverse->factor, transposed, some, x, work);
+    backward(inverse->tree, inverse->factor, transposed, some, x, work);
+    for (int64_t v = 0; v < some; v++)
+      for (int64_t i = 0; i < n; i++) out[v*n + inverse->picks[i]] += weight*x[v*n + i];
   }
 }

@@ -8,30 +8,19 @@ from __future__ import annotations
 
 import ctypes
 from functools import cache
-from importlib.resources import files
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
-from mpi4py import MPI
 from petsctools import get_external_packages
-from pyop2.compilation import load
 from scipy import LowLevelCallable
 from scipy.linalg import cython_blas
 
+from ...support.kernels import Kernel, call, library, structure
 from ...support.parallel import Array
 
-ARRAYS = "first", "parent", "start", "rows", "square", "offset"
-
-
-class Tree(ctypes.Structure):
-    _fields_ = [(name, ctypes.c_int64) for name in ("n", "m", "count")] + [(name, ctypes.c_void_p) for name in ARRAYS]
-
-
-def kernels(comm: MPI.Comm) -> Any:
-    """Compiled and cached as Firedrake's own kernels are. Collective."""
-    return load(files(__package__).joinpath("fronts.c").read_text(), "c", ldargs=("-lm",), comm=comm)
+MOST_VECTORS = 8  # as in fronts.c
+ZERO_PIVOT, OUT_OF_MEMORY = 1, 2
 
 
 @cache
@@ -43,20 +32,15 @@ def _gemm() -> ctypes.c_void_p:
     return ctypes.c_void_p(pointer(capsule, name(capsule)))
 
 
-def _call(function: Any, *arguments: Any) -> int:
-    return function(*(ctypes.c_void_p(argument.ctypes.data) if isinstance(argument, np.ndarray) else argument
-                      for argument in arguments))
-
-
-def _indices(values: Any) -> Array:
+def _indices(values: Array) -> Array:
     return np.ascontiguousarray(values, dtype=np.int32)
 
 
 class Fronts:
     """The plan for eliminating the first `interior` unknowns of any matrix with the pattern of `matrix`."""
 
-    def __init__(self, library: Any, matrix: Any, interior: int):
-        self._library = library
+    def __init__(self, matrix: scipy.sparse.csr_array, interior: int):
+        self._library = loops = library(__package__, "fronts.c")
         size = matrix.shape[0]
         # Real and imaginary parts number each entry and its mirror image, from 1 as 0 stands for a missing one.
         numbers = scipy.sparse.csr_array((np.arange(1.0, matrix.nnz + 1), matrix.indices, matrix.indptr), matrix.shape)
@@ -67,7 +51,7 @@ class Fronts:
         ordered = both[order][:, order]
         top, further, work = (np.zeros(size, np.int32) for _ in range(3))
         above = np.full(size, -1, np.int32)
-        _call(library.group, size, interior, _indices(ordered.indptr), _indices(ordered.indices), top, above, further,
+        call(loops.group, size, interior, _indices(ordered.indptr), _indices(ordered.indices), top, above, further,
               work)
         tops, front, pivots = np.unique(top[:interior], return_inverse=True, return_counts=True)
         by_front = np.argsort(front, kind="stable")
@@ -81,27 +65,32 @@ class Fronts:
         self._arrays = [_indices(np.concatenate([[0], np.cumsum(pivots)])),
                         _indices(np.append(front, len(tops))[above[tops]]), start, np.zeros(start[-1], np.int32),
                         square, offset]
-        self._tree = ctypes.pointer(Tree(size, interior, len(tops), *(array.ctypes.data for array in self._arrays)))
-        _call(library.list_rows, self._tree, *self._pattern[:2],
+        self._tree = structure(size, interior, len(tops), *self._arrays)
+        call(loops.list_rows, self._tree, *self._pattern[:2],
               _indices(np.concatenate([front[by_front], np.full(len(rest), len(tops))])), start.copy())
         self.entries, self._border = int(square[-1] + 2*offset[-1]), len(rest)
-        self._work = np.empty(size)
+        self._work = np.empty((MOST_VECTORS + 1)*size)
 
-    def factorise(self, entries: Array, factor: Array) -> Array | None:
-        """Fill `factor`, and return what elimination adds to the remaining block, or None after a zero pivot."""
+    def factorise(self, entries: Array, units: Array, factor: Array) -> tuple[int, Array]:
+        """Fills `factor`. Returns the failure, or 0, and what elimination adds to the remaining block."""
         schur = np.zeros((self._border, self._border))
-        failure = _call(self._library.factorise, self._tree, *self._pattern, np.append(0.0, entries), factor, schur,
-                        _gemm())
-        return None if failure else schur.T
+        failure = call(self._library.factorise, self._tree, *self._pattern, np.append(0.0, entries), units, factor, schur,
+                       _gemm())
+        return failure, schur.T
+
+    def kernel(self, factor: Array, picks: Array) -> Kernel:
+        """The whole solve, where all unknowns are interior."""
+        return Kernel(self._library, "solve", (len(picks), len(picks)), self._tree, factor, picks, self._work,
+                      *self._arrays)  # the last are only kept alive
 
     def forward(self, factor: Array, block: Array, transposed: bool) -> None:
-        _call(self._library.forward, self._tree, factor, transposed, len(block), block, self._work)
+        call(self._library.forward, self._tree, factor, transposed, len(block), block, self._work)
 
     def backward(self, factor: Array, block: Array, transposed: bool) -> None:
-        _call(self._library.backward, self._tree, factor, transposed, len(block), block, self._work)
+        call(self._library.backward, self._tree, factor, transposed, len(block), block, self._work)
 
 
-def _dissection(pattern: Any, zero_diagonal: Array) -> Array:
+def _dissection(pattern: scipy.sparse.csr_array, zero_diagonal: Array) -> Array:
     """An order of elimination with little fill, in which no pivot is zero from the start."""
     size = pattern.shape[0]
     if not size:

@@ -1,8 +1,6 @@
 """The unknowns between the ranks, which are solved for once each rank has eliminated its interior."""
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from firedrake.petsc import PETSc
 
@@ -13,11 +11,11 @@ from .package import PackageFactor
 LARGEST_DENSE_SEAM = 1000  # up to here an inverse is applied sooner than a parallel package gets going
 
 
-def index_set(indices: Array, comm: Any = PETSc.COMM_SELF) -> Any:
+def index_set(indices: Array, comm: PETSc.Comm = PETSc.COMM_SELF) -> PETSc.IS:
     return PETSc.IS().createGeneral(indices.astype(PETSc.IntType), comm=comm)
 
 
-def find_seam(matrix: Any) -> tuple[Array, Array]:
+def find_seam(matrix: PETSc.Mat) -> tuple[Array, Array]:
     """A mask of the own unknowns that touch a lower rank, and the foreign unknowns that the others touch."""
     first, last = matrix.getOwnershipRange()
     on_seam = np.zeros(last - first, bool)
@@ -35,7 +33,7 @@ def find_seam(matrix: Any) -> tuple[Array, Array]:
 class Seam:
     """`border` lists the seam unknowns that this rank touches, beginning with the `owned` ones."""
 
-    def __init__(self, matrix: Any, border: Array, owned: int):
+    def __init__(self, matrix: PETSc.Mat, border: Array, owned: int):
         self.comm = matrix.comm.tompi4py()
         self._rows = index_set(border[:owned], matrix.comm)
         own = matrix.createSubMatrix(self._rows, self._rows)
@@ -48,6 +46,7 @@ class Seam:
         starts, columns, _ = own.getValuesCSR()
         self.places = (np.concatenate([np.repeat(border[:owned], np.diff(starts)), np.repeat(border, len(border))]),
                        np.concatenate([columns, np.tile(border, len(border))]))
+        self.dense_nbytes = 0 if self.size > LARGEST_DENSE_SEAM else 8*self.size**2
         if self.size > LARGEST_DENSE_SEAM:
             self.schur = PETSc.Mat().create(matrix.comm)
             self.schur.setSizes(own.getSizes())
@@ -56,7 +55,7 @@ class Seam:
             self.given, self.solved = own.createVecs()
             self.scatter = PETSc.Scatter().create(self.solved, index_set(border), self.local, None)
 
-    def entries(self, matrix: Any, update: Array) -> Array:
+    def entries(self, matrix: PETSc.Mat, update: Array) -> Array:
         """This rank's terms of the Schur complement, at `places`."""
         own = matrix.createSubMatrix(self._rows, self._rows)
         entries = np.concatenate([own.getValuesCSR()[2], update.ravel()])
@@ -69,13 +68,16 @@ class Seam:
 
 class DenseSeamFactor:
     def __init__(self, seam: Seam):
-        self._seam, self.nbytes = seam, 8*seam.size**2
+        self._seam, self.nbytes = seam, seam.dense_nbytes
 
-    def factorise(self, entries: Array) -> bool:
+    def factorise(self, entries: Array, own_weights: Array) -> bool:
+        """LAPACK pivots by rows, so each equation is first given its weight."""
         seam, (rows, columns) = self._seam, self._seam.places
         schur = total(seam.comm, np.bincount(rows*seam.size + columns, entries, seam.size**2))
+        weights = total(seam.comm, np.bincount(seam.border[:len(own_weights)], own_weights, seam.size))
         try:
-            self._inverse, has_failed = np.linalg.inv(schur.reshape(seam.size, seam.size)), False
+            self._inverse = np.linalg.inv(weights[:, None]*schur.reshape(seam.size, seam.size))*weights
+            has_failed = False
         except np.linalg.LinAlgError:
             has_failed = True
         return not anywhere(seam.comm, has_failed)
@@ -93,9 +95,10 @@ class DenseSeamFactor:
 class SparseSeamFactor:
     def __init__(self, seam: Seam):
         self._seam = seam
-        self._package: Any = None
+        self._package: PackageFactor | None = None
 
-    def factorise(self, entries: Array) -> bool:
+    def factorise(self, entries: Array, own_weights: Array) -> bool:
+        """The package scales the equations itself."""
         seam = self._seam
         seam.schur.setValuesCOO(entries)
         if self._package is None:
@@ -104,9 +107,10 @@ class SparseSeamFactor:
 
     @property
     def nbytes(self) -> int:
-        return self._package.nbytes
+        return self._package.nbytes if self._package else 0
 
     def solve(self, block: Array, transposed: bool) -> Array:
+        assert self._package is not None
         seam, factor, result = self._seam, self._package.factor, np.empty_like(block)
         for given, solved in zip(block, result):
             seam.local.array_w[:] = given
