@@ -52,6 +52,10 @@ class Engine(ABC):
         """By what fraction a replay without a perturbation misses the recorded output."""
         return 0.0
 
+    def set_accuracy(self, relative: float | None) -> bool:
+        """Until further notice sweeps need only this accuracy, or with None the best. True if that saves any work."""
+        return False
+
     def width(self, wanted: int) -> int:
         """How many vectors are best taken through a sweep together, in a search for so many triplets."""
         return 1

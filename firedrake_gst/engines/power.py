@@ -53,6 +53,9 @@ class PowerEngine(Engine):
     def release(self) -> None:
         self.base.release()
 
+    def set_accuracy(self, relative: float | None) -> bool:
+        return self.base.set_accuracy(relative and relative/max(self.count, 1))
+
     def width(self, wanted: int) -> int:
         return self.base.width(wanted)
 
