@@ -1,15 +1,26 @@
 """Multiple values, options, failures and determinism, on models whose spectrum is given."""
+import re
+
 import numpy as np
 import pytest
-from cases import kinds, models
+from cases import field, kinds, models
 from firedrake import *
 from helpers import EXPECTED, diagonal_model, recorded
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from firedrake_gst import GSTError, compute_gst
+from firedrake_gst import GSTError, GSTSolver, GSTWarning, Propagator, compute_gst, compute_modes, nonlinear_optimal
+from firedrake_gst.eigen.options import options_manager
+from firedrake_gst.eigen.svd import SingularValueProblem
+from firedrake_gst.norms.admissible import InputNorm
+from firedrake_gst.norms.norm import Norm
+from firedrake_gst.support.spaces import Side
 
+pytestmark = pytest.mark.filterwarnings("ignore:The eigensolver converges slowly", "ignore:From sigma")
 SLOW_DECAY = np.linspace(2, 1, 300)
+CROWDED = 1 - np.linspace(0, 0.5, 2000)**2
+VIEWERS = {"eps_monitor": None, "eps_view": None, "eps_view_values": None, "eps_converged_reason": None,
+           "eps_error_relative": "::ascii_info_detail"}
 
 
 @settings(max_examples=40, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
@@ -32,9 +43,10 @@ def test_many_copies_among_close_values(ncv):
     assert np.allclose([[assemble(a.initial*b.initial*dx) for a in gst] for b in gst], np.eye(7), atol=1e-10)
 
 
-@pytest.mark.parametrize("method", ["lanczos", "arnoldi", "subspace", "lapack", "gd", "lobpcg"])
-def test_other_methods(method):
-    gst = compute_gst(*recorded(models.double_values), 3, solver_parameters={"eps_type": method})
+@pytest.mark.parametrize("method", ["krylovschur", "power", "lanczos", "arnoldi", "subspace", "lapack", "gd", "lobpcg"])
+def test_other_methods(method, capfd):
+    gst = compute_gst(*recorded(models.double_values), 3, solver_parameters={"eps_type": method, "eps_view": None})
+    assert set(re.findall(r"EPS Object.*\n  type: (\w+)", capfd.readouterr().out)) == {method}
     assert gst.sigma == pytest.approx(EXPECTED["double_values"][:3], rel=1e-6)
 
 
@@ -85,3 +97,159 @@ def test_the_interface_of_dolfin_adjoint():
     assert gst.get_gst(0, return_vectors=True, return_residual=True) == (
         gst[0].sigma, gst[0].final, gst[0].initial, gst[0].residual)
     assert "3.00000000" in str(gst)
+
+
+@pytest.mark.parametrize("prefix", [None, "", "mine"])
+def test_viewers_tell_the_truth(capfd, prefix):
+    """The third copy is found only by a second solve, so that of the first must not be shown."""
+    ends, options = diagonal_model(np.append([5, 5, 5, 4], np.linspace(1, 0.1, 100))), PETSc.Options(prefix and f"{prefix}_")
+    for name, value in VIEWERS.items() if prefix is not None else ():
+        options[name] = value
+    try:
+        gst = compute_gst(*ends, 4, solver_parameters=VIEWERS if prefix is None else {}, options_prefix=prefix)
+        assert all(name in options for name in VIEWERS) == (prefix is not None)
+    finally:
+        for name in VIEWERS:
+            del options[name]
+    output = capfd.readouterr().out
+    assert gst.sigma == pytest.approx([5, 5, 5, 4]) and output.count("converged (4 eigenpairs) due to CONVERGED_TOL") == 1
+    assert output.split("Eigenvalues =")[1].split() == ["25.00000"]*3 + ["16.00000"] and "type: gd" in output
+    values, errors = np.array(re.findall(r"^ +([\d.]+) +(\S+)$", output, re.MULTILINE), float).T
+    assert values == pytest.approx(gst.sigma**2) and errors.max() < 1e-8
+    assert float(re.findall(r"unconverged value \(error\) 16\S* \((.*)\)", output)[-1]) < 1e-8
+
+
+def test_viewers_of_a_failure(capfd):
+    with pytest.raises(ConvergenceError):
+        compute_gst(*diagonal_model(SLOW_DECAY), solver_parameters={"eps_max_it": 1, "eps_converged_reason": None})
+    assert "did not converge due to DIVERGED_ITS" in capfd.readouterr().out
+
+
+def test_an_empty_prefix_ignores_the_options_of_others():
+    L, options = Propagator.between(*diagonal_model([3, 2, 1, 0.5]*3)), PETSc.Options()
+    others = {"ksp_type": "gmres", "pc_type": "none", "ksp_max_it": 1, "flow_eps_smallest_real": None, "tao_max_it": 50}
+    for name, value in others.items():
+        options[name] = value
+    try:
+        assert GSTSolver(L, options_prefix="").solve().sigma == pytest.approx([3])
+        assert nonlinear_optimal(L, 0.1, options_prefix="").growth == pytest.approx(3)
+        assert compute_modes(L, options_prefix="").eigenvalues == pytest.approx([3])
+        assert options.getString("ksp_type") == "gmres"
+    finally:
+        for name in others:
+            del options[name]
+
+
+@pytest.mark.parametrize("analysis", [GSTSolver, compute_modes])
+@pytest.mark.parametrize("options", [{"rg_type": "ellipse", "rg_ellipse_radius": 1.5}, {"rg_interval_endpoints": "0,1.5,-1,1"},
+                                     {"eps_threshold_absolute": 1.5}])
+def test_a_region_is_refused(analysis, options):
+    with pytest.raises(GSTError, match="another part of the spectrum"):
+        analysis(Propagator.between(*diagonal_model(SLOW_DECAY[::10])), solver_parameters=options)
+
+
+def test_the_tolerance_is_met_in_a_badly_conditioned_norm():
+    V = FunctionSpace(UnitIntervalMesh(400), "CG", 1)
+    ends = recorded(lambda: (kinds.bump(V), kinds.stepped(kinds.reaction, 1)))
+    assert 1e-6 < compute_gst(*ends, 1, "H1", solver_parameters={"eps_tol": 1e-3})[0].residual <= 1e-3
+
+
+def test_blocks_under_a_tight_budget(monkeypatch):
+    L, widths = Propagator.between(*recorded(models.double_values), memory=0), []
+    tangent = L._engine.tangent
+    monkeypatch.setattr(L._engine, "tangent", lambda block: widths.append(len(block)) or tangent(block))
+    assert GSTSolver(L).solve().products == sum(widths) and min(widths[:-1]) == L._engine.width(1) > 1
+
+
+@pytest.mark.parallel([1, 2])
+def test_values_lost_in_rounding():
+    L = Propagator.between(*recorded(field.strong_instability))
+    with pytest.warns(GSTWarning, match=r"From sigma\[1\] on the values are given as zero.*shorten the window"):
+        gst = GSTSolver(L**50, 3).solve()
+    assert gst.sigma[0] > 1e20 and list(gst.sigma[1:]) == [0, 0] and "given as zero" in str(gst)
+
+
+@pytest.mark.filterwarnings("error:From sigma")
+@pytest.mark.parametrize("small", [1e-4, 1e-5, 1e-6, 1e-7, 3e-8])
+def test_small_values_are_right_or_flagged(small, recwarn):
+    weights = np.append(1, small*np.linspace(1, 0.1, 40))
+    second = compute_gst(*diagonal_model(weights), 2)[1]
+    assert len(recwarn) or second.sigma == pytest.approx(small, rel=1e-5, abs=0)
+    assert second.sigma == 0 or second.sigma == pytest.approx(small, rel=second.residual, abs=0)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_cap_on_products(folder):
+    ends = diagonal_model(CROWDED)
+    with pytest.warns(GSTWarning, match="max_products=25"):
+        gst = compute_gst(*ends, 2, max_products=25, restart_file=folder/"restart")
+    assert gst.products == 25 and "error bound" in str(gst) and "max_products" in str(gst)
+    assert np.all(gst.sigma < CROWDED[:2]) and 1 < gst.sigma[0] + gst[0].error_bound < 1.01
+    assert all(abs(CROWDED - triplet.sigma).min() <= triplet.error_bound for triplet in gst)
+    with pytest.warns(GSTWarning, match="max_products=25"):
+        assert compute_gst(*ends, 2, max_products=25, restart_file=folder/"restart").sigma[0] > gst.sigma[0]
+    with pytest.raises(GSTError, match="max_products must be a whole number of at least 2"):
+        compute_gst(*ends, 2, max_products=1)
+
+
+@pytest.mark.parametrize("weights, count", [(CROWDED, 1), (SLOW_DECAY[::2], 0)])
+def test_slow_convergence_is_announced_once_and_early(recwarn, capfd, weights, count):
+    gst = compute_gst(*diagonal_model(weights), solver_parameters={"eps_tol": 1e-5}, progress=True)
+    messages = [str(warning.message) for warning in recwarn if warning.category is GSTWarning]
+    assert len(messages) == count and gst[0].error_bound is None
+    assert all(int(re.search(r"After (\d+) products", text)[1]) < min(70, gst.products/3) and "eps_tol" in text for text in messages)
+    assert re.search(r"sigma = [\d.]+ \+- \S+, [\d.]+ s, \d+ products, 1 of 1 triplets converged", capfd.readouterr().out)
+
+
+class Dense:
+    """An operator that makes errors as large as it is allowed."""
+
+    def __init__(self, matrix, side):
+        self.matrix, self.source, self.target, self.accuracies = matrix, side, side, [None]
+
+    def set_accuracy(self, relative):
+        self.accuracies.append(relative)
+        return True
+
+    def tangent(self, block):
+        return self._rough(block @ self.matrix.T)
+
+    def adjoint(self, block):
+        return self._rough(block @ self.matrix)
+
+    def width(self, wanted):
+        return 1
+
+    def _rough(self, block):
+        return block*(1 + (self.accuracies[-1] or 0)/2*np.random.default_rng(len(self.accuracies)).uniform(-1, 1, block.shape))
+
+
+def euclidean(size):
+    side = Side([FunctionSpace(UnitIntervalMesh(size), "DG", 0)], ["f"], False)
+    return InputNorm(side, None), Norm(side, None, "final_norm")
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_late_sweeps_may_be_rough(count):
+    inner, outer = euclidean(100)
+    operator = Dense(np.random.default_rng(0).standard_normal((100, 100)), inner.side)
+    found = SingularValueProblem(inner, outer, count, options_manager(None, None, "gst")).solve(operator, lambda status: None)
+    misfits = found.vectors @ operator.matrix.T @ operator.matrix/found.sigma[:, None]**2 - found.vectors
+    assert found.sigma == pytest.approx(np.linalg.svd(operator.matrix)[1][:count], rel=1e-8)
+    assert np.all(np.linalg.norm(misfits, axis=1) <= found.residuals) and found.residuals.max() < 2e-8
+    assert max(filter(None, operator.accuracies)) == 1e-6 and operator.accuracies[-1] is None
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_a_complex_operator_and_a_gramian(count):
+    inner, outer = euclidean(30)
+    real, imaginary = np.random.default_rng(0).standard_normal((2, 30, 30))
+    options, doubled = options_manager(None, None, "gst"), inner.doubled()
+    operator = Dense(np.block([[real, -imaginary], [imaginary, real]]), doubled.side)
+    found = SingularValueProblem(doubled, outer.doubled(), count, options).solve(operator, print, is_complex=True)
+    vectors = found.vectors[:, :30] + 1j*found.vectors[:, 30:]
+    assert found.sigma == pytest.approx(np.linalg.svd(real + 1j*imaginary)[1][:count])
+    assert np.allclose(vectors @ vectors.conj().T, np.eye(count))
+    assert np.allclose(found.vectors @ operator.matrix.T, found.sigma[:, None]*found.responses, atol=1e-6)
+    found = SingularValueProblem(inner, None, count, options).solve(Dense(real.T @ real, inner.side), print)
+    assert found.sigma == pytest.approx(np.linalg.svd(real)[1][:count])

@@ -97,3 +97,19 @@ def test_verify_passes(case):
     assert report and "PASSED" in str(report) and report.replay_error < 1e-10 and report.identity < 1e-10
     if case is not models.double_values:  # which is linear
         assert report.tangent.orders == pytest.approx(2, abs=0.1)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_curve_goes_on_from_its_restart_file(folder):
+    L, path = Propagator.between(*diagonal_model(np.linspace(1.1, 0.5, 60))), folder/"restart"
+    horizons = {1: 1, 2: 2, 4: 4}
+    whole = growth_curve(L, horizons, 2)
+    growth_curve(L, {1: 1, 2: 2}, 2, restart_file=path)
+    rest = growth_curve(L, horizons, 2, restart_file=path)
+    assert [result.products for result in rest] == [1, 1, pytest.approx(whole[2].products, abs=2)]
+    assert rest.sigma == pytest.approx(np.linspace(1.1, 0.5, 60)[:2]**rest.times[:, None], rel=1e-10)
+    content = path.read_bytes()
+    for foreign in lambda: growth_curve(L, {1: 3}, restart_file=path), GSTSolver(L, restart_file=path).solve:
+        with pytest.raises(GSTError, match="belongs to"):
+            foreign()
+        assert path.read_bytes() == content

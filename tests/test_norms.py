@@ -2,12 +2,14 @@
 import numpy as np
 import pytest
 import scipy.linalg
-from cases import kinds, models, oracle
+from cases import field, kinds, models, oracle
 from firedrake import *
-from helpers import recorded, recorded_with_matrix
+from helpers import diagonal_model, recorded, recorded_with_matrix
 
-from firedrake_gst import GSTError, compute_gst
+from firedrake_gst import GSTError, Propagator, compute_gst
 from firedrake_gst.norms import norm as norm_module
+from firedrake_gst.norms.norm import Norm
+from firedrake_gst.support.spaces import Side
 
 
 def arguments(f):
@@ -46,6 +48,7 @@ def test_components_and_regions_on_both_sides():
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.filterwarnings("error::firedrake_gst.GSTWarning")
 def test_an_output_norm_of_low_rank_gives_zeros():
     ic, final, L = recorded_with_matrix(models.in_place_linear_solve)
     u, v, x = arguments(ic)
@@ -131,3 +134,74 @@ def test_what_is_no_norm(role):
                          (Constant(0)*u*v*dx, "zero"), (u*v/Constant(0)*dx, "not finite"), (["mass"]*2, "lists 2 norms")]:
         with pytest.raises(GSTError, match=f"{role}.*{words}"):
             compute_gst(ic, final, **{role: given})
+
+
+def weighted(state, sizes):
+    trial, test = TrialFunctions(state.function_space()), TestFunctions(state.function_space())
+    return sum(Constant(size**-2.0)*u*v for size, u, v in zip(sizes, trial, test))*dx
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("may_factorise", [True, False])
+def test_pressure_and_seepage_in_their_own_units(monkeypatch, may_factorise):
+    monkeypatch.setattr(norm_module, "is_cheap_to_factorise", lambda spaces: may_factorise)
+    plain = recorded(lambda: field.two_scales(1.0, 1.0))
+    mass = oracle.masses(plain[0])
+    expected = oracle.singular_values(Propagator.between(*plain).to_dense(), mass, mass)[:3]
+    ic, final = recorded(field.pressure_and_seepage)
+    energy = weighted(ic, [1e5, 1e-9])
+    assert compute_gst(ic, final, 3, energy, energy).sigma == pytest.approx(expected, rel=1e-6)
+
+
+def test_faults_of_a_norm_in_a_small_field():
+    ic, final = recorded(field.pressure_and_seepage)
+    (p, u), (q, v) = TrialFunctions(ic.function_space()), TestFunctions(ic.function_space())
+    for small, words in (-p*q, "negative"), ((p + p.dx(0))*q, "not symmetric"), (p.dx(0)*q.dx(0), "singular"):
+        with pytest.raises(GSTError, match=words):
+            compute_gst(ic, final, 1, (Constant(1e-10)*small + Constant(1e18)*u*v)*dx)
+
+
+def test_a_weight_that_spans_many_decades():
+    ic, final = diagonal_model(np.linspace(1, 2, 20))
+    u, v, x = arguments(ic)
+    density = exp(-80*x)*u*v*dx
+    assert compute_gst(ic, final, 1, density, density).sigma == pytest.approx([2])
+
+
+def test_the_mass_of_a_trace_is_over_the_facets():
+    ic, final = recorded(field.hdg_state_with_trace)
+    L = Propagator.between(ic, final).to_dense()
+    (u, t), (v, s) = TrialFunctions(ic.function_space()), TestFunctions(ic.function_space())
+    mass = oracle.dense(u*v*dx + t*s*ds + t("+")*s("+")*dS)
+    assert compute_gst(ic, final, 3).sigma == pytest.approx(oracle.singular_values(L, mass, mass)[:3], rel=1e-6)
+
+
+@pytest.mark.parametrize("name", ["mass", "H1"])
+def test_the_norm_of_one_on_facets_and_at_quadrature_points(name):
+    layers = ExtrudedMesh(UnitIntervalMesh(2), 3)
+    points = FiniteElement("Quadrature", interval, 2, quad_scheme="default")
+    for V, measure in [(FunctionSpace(layers, "HDiv Trace", 0), 3 + 4), (FunctionSpace(IntervalMesh(4, 3), points), 3),
+                       (FunctionSpace(UnitSquareMesh(2, 1), "HDiv Trace", 1), 5 + sqrt(5))]:
+        ones = np.ones(V.dim())
+        assert Norm(Side([V], ["f"], False), name, "norm").length(ones)**2 == pytest.approx(measure)
+
+
+def test_walls_all_round_on_the_path_of_large_problems(monkeypatch):
+    V = VectorFunctionSpace(UnitSquareMesh(8, 8), "CG", 2)
+    ic, final = recorded(lambda: (kinds.bump(V), kinds.stepped(kinds.reaction, 1)))
+    constraint = div(TrialFunction(V))*TestFunction(FunctionSpace(V.mesh(), "CG", 1))*dx
+    options = {"ic_constraint": constraint, "ic_bcs": DirichletBC(V, 0, "on_boundary")}
+    factorised = compute_gst(ic, final, 2, **options)
+    monkeypatch.setattr(norm_module, "is_cheap_to_factorise", lambda spaces: False)
+    iterative = compute_gst(ic, final, 2, **options)
+    assert iterative.sigma == pytest.approx(factorised.sigma, rel=1e-9) and iterative.products <= factorised.products + 2
+    assert abs(assemble(action(constraint, iterative[0].initial)).dat.data).max() < 1e-11
+
+
+def test_constraints_in_different_units():
+    ic, final, L = recorded_with_matrix()
+    (u, v, x), mass = arguments(ic), oracle.masses(ic)
+    r = TestFunction(FunctionSpace(ic.function_space().mesh(), "R", 0))
+    allowed = scipy.linalg.null_space([oracle.values(assemble(weight*v*dx)) for weight in (1, x)])
+    gst = compute_gst(ic, final, 2, ic_constraint=[Constant(1e12)*u*r*dx, Constant(1e-12)*x*u*r*dx])
+    assert gst.sigma == pytest.approx(oracle.singular_values(L, mass, mass, allowed)[:2], rel=1e-6)

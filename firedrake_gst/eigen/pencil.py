@@ -21,26 +21,30 @@ class Pencil:
 
     def __init__(self, store: ProductStore, extend: Callable[[Array], object]):
         self._store, self._extend, self._norm = store, extend, store.norm
-        self._free = np.flatnonzero(self._norm.free)
+        self._free = slice(None) if self._norm.free.all() else np.flatnonzero(self._norm.free)
         self._units = self._norm.units[self._free]
         self._expected = np.empty((0, self._norm.side.size))
 
     def attach(self, eps: SLEPc.EPS, guard: Guard, companions: Callable[[], Array]) -> None:
         """`companions` gives the vectors that SLEPc is about to ask for, so that one sweep can serve them all."""
         norm, store = self._norm, self._store
+        answers: list[tuple[Array, Array]] = []
 
         def product(block: Array) -> Array:
-            self._extend(np.concatenate([block, companions()]))
-            image = store.weights(block) @ store.known.images
-            self.expect(image)
-            return norm.apply(image)
+            if not answers or anywhere(norm.comm, not np.array_equal(block[0], answers[0][0])):
+                block = np.concatenate([block, companions()])
+                self._extend(block)
+                images = store.weights(block) @ store.known.images
+                self.expect(images)
+                answers[:] = zip(block, norm.apply(images))
+            return answers.pop(0)[1][None]
 
         def inverse(block: Array) -> Array:
             if not anywhere(norm.comm, block.any()):  # Davidson's method would divide by zero
                 return generator(norm.comm).standard_normal(block.shape)
             return self._inverse(self._spread(block/self._units))[:, self._free]/self._units
 
-        sizes = Sizes(len(self._free), norm.dimension, norm.comm)
+        sizes = Sizes(len(self._units), norm.dimension, norm.comm)
         left, right = (shell_matrix(sizes, sizes, guard.or_identity(self._scaled(form))) for form in (product, norm.apply))
         eps.setOperators(left, right)
         solve_with(eps.getST().getKSP(), guard.or_identity(inverse))
@@ -53,7 +57,7 @@ class Pencil:
 
     def rows(self, fill: Callable[[int, PETSc.Vec], object], indices: range) -> Array:
         """The vectors that `fill` writes for these indices."""
-        block, work = np.empty((len(indices), len(self._free))), vector(self._norm.comm, self._units)
+        block, work = np.empty((len(indices), len(self._units))), vector(self._norm.comm, self._units)
         for row, index in zip(block, indices):
             fill(index, work)
             row[:] = work.array_r
@@ -78,7 +82,7 @@ class Pencil:
         return lambda block: form(self._spread(block*self._units))[:, self._free]*self._units
 
     def _spread(self, block: Array) -> Array:
-        if len(self._free) == self._norm.side.size:
+        if isinstance(self._free, slice):
             return block
         whole = np.zeros((len(block), self._norm.side.size))
         whole[:, self._free] = block
