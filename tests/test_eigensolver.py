@@ -133,7 +133,7 @@ def test_an_empty_prefix_ignores_the_options_of_others():
     try:
         assert GSTSolver(L, options_prefix="").solve().sigma == pytest.approx([3])
         assert nonlinear_optimal(L, 0.1, options_prefix="").growth == pytest.approx(3)
-        assert compute_modes(L, options_prefix="").eigenvalues == pytest.approx([3])
+        assert compute_modes(L, options_prefix="").multipliers == pytest.approx([3])
         assert options.getString("ksp_type") == "gmres"
     finally:
         for name in others:
@@ -141,8 +141,8 @@ def test_an_empty_prefix_ignores_the_options_of_others():
 
 
 @pytest.mark.parametrize("analysis", [GSTSolver, compute_modes])
-@pytest.mark.parametrize("options", [{"rg_type": "ellipse", "rg_ellipse_radius": 1.5}, {"rg_interval_endpoints": "0,1.5,-1,1"},
-                                     {"eps_threshold_absolute": 1.5}])
+@pytest.mark.parametrize("options", [{"rg_type": "ellipse", "rg_ellipse_radius": 1.5},
+                                     {"rg_interval_endpoints": "0,1.5,-1,1"}, {"eps_threshold_absolute": 1.5}])
 def test_a_region_is_refused(analysis, options):
     with pytest.raises(GSTError, match="another part of the spectrum"):
         analysis(Propagator.between(*diagonal_model(SLOW_DECAY[::10])), solver_parameters=options)
@@ -192,12 +192,13 @@ def test_a_cap_on_products(folder):
         compute_gst(*ends, 2, max_products=1)
 
 
-@pytest.mark.parametrize("weights, count", [(CROWDED, 1), (SLOW_DECAY[::2], 0)])
+@pytest.mark.parametrize("weights, count", [(CROWDED[::10], 1), (SLOW_DECAY[::2], 0)])
 def test_slow_convergence_is_announced_once_and_early(recwarn, capfd, weights, count):
-    gst = compute_gst(*diagonal_model(weights), solver_parameters={"eps_tol": 1e-5}, progress=True)
+    gst = compute_gst(*diagonal_model(weights), progress=True)
     messages = [str(warning.message) for warning in recwarn if warning.category is GSTWarning]
     assert len(messages) == count and gst[0].error_bound is None
-    assert all(int(re.search(r"After (\d+) products", text)[1]) < min(70, gst.products/3) and "eps_tol" in text for text in messages)
+    for text in messages:
+        assert int(re.search(r"After (\d+) products", text)[1]) < 60 < gst.products/3 and "eps_tol" in text
     assert re.search(r"sigma = [\d.]+ \+- \S+, [\d.]+ s, \d+ products, 1 of 1 triplets converged", capfd.readouterr().out)
 
 
@@ -221,7 +222,8 @@ class Dense:
         return 1
 
     def _rough(self, block):
-        return block*(1 + (self.accuracies[-1] or 0)/2*np.random.default_rng(len(self.accuracies)).uniform(-1, 1, block.shape))
+        errors = np.random.default_rng(len(self.accuracies)).uniform(-0.5, 0.5, block.shape)
+        return block*(1 + (self.accuracies[-1] or 0)*errors)
 
 
 def euclidean(size):

@@ -12,7 +12,7 @@ from .settings import Settings
 from .store import ProductStore
 
 FIRST_FORECAST = 30  # sweeps; before that the residual says little about its rate
-SLOW = 200  # sweeps
+SLOW = 200  # sweeps in all, of which at least half are yet to come
 SWEEP_SHARE = 0.1  # of the allowed residual that inexact sweeps may take up
 LOOSEST = 1e-6  # well below the asymmetry that is taken for a wrong adjoint
 LOOSEST_IN_A_FILE = 1e-8  # well below the mismatch that marks a restart file as foreign
@@ -75,7 +75,7 @@ class Pace:
             return
         sweeps, excesses = np.array(self._history).T
         earlier, latest = (excesses[sweeps <= limit].min(initial=np.inf) for limit in (self._sweeps//2, self._sweeps))
-        if latest <= 1 or np.log(latest)*self._sweeps/2 <= SLOW*np.log(earlier/latest):
+        if latest <= 1 or np.log(latest)*self._sweeps/2 <= max(SLOW - self._sweeps, SLOW/2)*np.log(earlier/latest):
             return
         self.may_warn = False
         relative = np.max(self._residuals/np.maximum(self._values, self._store.noise))

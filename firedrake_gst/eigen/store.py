@@ -26,6 +26,7 @@ class ProductStore:
         self.largest = 0.0  # a lower bound for the largest eigenvalue
         self.asymmetry = 0.0  # the error of a product, as far as it shows
         self.forgotten = 0  # vectors
+        self._has_rough_products = False
 
     def __len__(self) -> int:
         return len(self.projected)
@@ -97,7 +98,8 @@ class ProductStore:
             raise GSTError("The adjoint of this propagator is not the transpose of its tangent, so it has no singular "
                            "values. Look for a custom block with a wrong evaluate_tlm or evaluate_adj, or for a loose "
                            "solver tolerance; verify(L) shows which of the two is at fault.")
-        if not is_relaxed:
+        self._has_rough_products |= is_relaxed
+        if not self._has_rough_products:
             self.asymmetry = max(self.asymmetry, asymmetry)
 
     def keep(self, weights: Array) -> Array:
