@@ -82,7 +82,8 @@ def test_other_analyses_and_refusals():
     expected = oracle.singular_values(matrix, precision(V, 0.3), oracle.masses(ic))[0]
     covariance = OnlyAction(V, 0.3)
     assert growth_curve(L, {0: 0, 1: 1}, 1, covariance).sigma[1] == pytest.approx(expected, rel=1e-6)
-    assert GSTSolver(L, 1, covariance, solver_parameters={"eps_type": "krylovschur"}).solve().sigma == pytest.approx(expected)
+    krylov = GSTSolver(L, 1, covariance, solver_parameters={"eps_type": "krylovschur"})
+    assert krylov.solve().sigma == pytest.approx(expected)
     assert nonlinear_optimal(L, 1e-6, AutoregressiveCovariance(V, 0.3)).growth == pytest.approx(expected, rel=1e-5)
     with pytest.raises(GSTError, match="needs apply_inverse"):
         nonlinear_optimal(L, 1e-6, covariance)

@@ -235,7 +235,7 @@ def euclidean(size):
 def test_late_sweeps_may_be_rough(count):
     inner, outer = euclidean(100)
     operator = Dense(np.random.default_rng(0).standard_normal((100, 100)), inner.side)
-    found = SingularValueProblem(inner, outer, count, options_manager(None, None, "gst")).solve(operator, lambda status: None)
+    found = SingularValueProblem(inner, outer, count, options_manager(None, None, "gst")).solve(operator, print)
     misfits = found.vectors @ operator.matrix.T @ operator.matrix/found.sigma[:, None]**2 - found.vectors
     assert found.sigma == pytest.approx(np.linalg.svd(operator.matrix)[1][:count], rel=1e-8)
     assert np.all(np.linalg.norm(misfits, axis=1) <= found.residuals) and found.residuals.max() < 2e-8
