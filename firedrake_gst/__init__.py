@@ -9,8 +9,8 @@ from .analysis.perturbed import perturbed_growth
 from .analysis.verification import verify
 from .errors import GSTConvergenceError, GSTError, GSTWarning
 from .propagator import Propagator
+from .recording.session import record, snapshot
 from .results.triplets import GSTResult, load_gst
-from .tape.snapshots import snapshot
 
 __all__ = [
     "GSTConvergenceError",
@@ -27,6 +27,7 @@ __all__ = [
     "nonlinear_optimal",
     "perturbed_growth",
     "plot",
+    "record",
     "snapshot",
     "verify",
 ]

@@ -9,8 +9,11 @@ from pyadjoint import no_annotations
 
 from .engines.choice import engine_of_functional, engines_between
 from .engines.engine import Engine
+from .engines.function import engine_of_model
 from .engines.power import PowerEngine, warn_if_unsteady
 from .errors import GSTError, require_count
+from .recording.calls import Functions, ModelFunction
+from .recording.hold import Held
 from .support.parallel import Array, first_index
 from .support.shell import Action, shell_matrix
 
@@ -31,8 +34,9 @@ class Propagator:
     memory : int, optional
         Bytes per rank for stored steps; the other steps are rebuilt in each sweep. By default, 60 % of this rank's
         share of the memory that is available.
-    check : bool
-        Whether to audit the tape, which refuses a recording that is not the model that ran.
+    check : bool or float
+        Whether to check the recording, and refuse one that is not the model that ran. A number is the relative misfit
+        that you accept.
     progress : bool, optional
         Whether long phases report progress. By default they do on a terminal, or under ``-gst_progress``.
 
@@ -42,7 +46,7 @@ class Propagator:
     """
 
     @no_annotations
-    def __init__(self, rf: Any, *, engine: str = "linearised", memory: float | None = None, check: bool = True,
+    def __init__(self, rf: Any, *, engine: str = "linearised", memory: float | None = None, check: bool | float = True,
                  progress: bool | None = None):
         self._engine = engine_of_functional(rf, engine, memory, check, progress)
         self._engine.prepare()
@@ -50,7 +54,7 @@ class Propagator:
     @classmethod
     @no_annotations
     def between(cls, ic: Any, final: Any, *, tape: Any = None, engine: str = "linearised", memory: float | None = None,
-                check: bool = True, progress: bool | None = None) -> Propagator:
+                check: bool | float = True, progress: bool | None = None) -> Propagator:
         """The propagator between two values on the tape.
 
         Parameters
@@ -63,6 +67,32 @@ class Propagator:
             As for the constructor.
         """
         made, = engines_between(ic, [final], tape=tape, engine=engine, memory=memory, check=check, progress=progress)
+        made.prepare()
+        return propagator_on(made, cls)
+
+    @classmethod
+    @no_annotations
+    def of(cls, model: ModelFunction, ic: Functions, *, hold: Held = None, engine: str = "linearised",
+           memory: float | None = None, check: bool | float = True, progress: bool | None = None) -> Propagator:
+        """The propagator of a model that is given as a function.
+
+        The model is called on a copy of `ic` under `record`, on a tape of its own. With `check` it is called once more
+        from a perturbed input, and the change is compared with the derivative, field by field.
+
+        Parameters
+        ----------
+        model : callable
+            Takes the input and returns the output, each a Function or a list of them. It builds or resets all that it
+            changes, so that it can be called again.
+        ic : Function or list of Functions
+            The input. It keeps its values.
+        hold : Constant, Function, name, "numbers", or a list of these
+            What keeps its recorded values in every run, as an adaptive time step should. ``"numbers"`` stands for every
+            plain number that the model assigns.
+        engine, memory, check, progress
+            As for the constructor.
+        """
+        made = engine_of_model(model, ic, hold=hold, engine=engine, memory=memory, check=check, progress=progress)
         made.prepare()
         return propagator_on(made, cls)
 
@@ -119,7 +149,8 @@ class Propagator:
 
     def __str__(self) -> str:
         engine = self._engine
-        return "\n  ".join([f"Propagator from {engine.source} to {engine.target}", *engine.describe()])
+        return "\n  ".join([f"Propagator from {engine.source} to {engine.target}", *engine.describe(),
+                            *engine.notes()])
 
     __repr__ = __str__
 
@@ -132,6 +163,6 @@ def propagator_on(engine: Engine, kind: type[Propagator] = Propagator) -> Propag
 
 def engine_of(propagator: Any, caller: str) -> Engine:
     if not isinstance(propagator, Propagator):
-        raise GSTError(f"{caller} needs a Propagator, not a {type(propagator).__name__}. Make one with Propagator(rf) "
-                       "or Propagator.between(ic, final).")
+        raise GSTError(f"{caller} needs a Propagator, not a {type(propagator).__name__}. Make one with "
+                       "Propagator.of(model, ic), Propagator.between(ic, final) or Propagator(rf).")
     return propagator._engine

@@ -11,6 +11,8 @@ from cases import models, oracle
 from firedrake import *
 from firedrake.adjoint import continue_annotation, pause_annotation
 
+from firedrake_gst import record
+
 ROOT = Path(__file__).parent.parent
 EXPECTED = json.loads(oracle.TABLE.read_text()) | json.loads(oracle.TABLE.with_name("field.json").read_text())
 
@@ -28,6 +30,17 @@ def recorded(case):
     ic, run = case()
     with recording():
         return ic, run(ic)
+
+
+def watched_run(case):
+    ic, run = case()
+    with record():
+        return ic, run(ic)
+
+
+def named(value):
+    """As the id of a test."""
+    return getattr(value, "__name__", "")
 
 
 @cache
@@ -69,8 +82,8 @@ def environment(path=f"{ROOT}{os.pathsep}{ROOT/'tests'}"):
     return {name: value for name, value in os.environ.items() if not name.startswith(ours)} | {"PYTHONPATH": str(path)}
 
 
-def run_python(*arguments, ranks=1, env=None, **keywords):
+def run_python(*arguments, ranks=1, env=None, timeout=600, **keywords):
     done = subprocess.run(command(*arguments, ranks=ranks), env=env or environment(), capture_output=True, text=True,
-                          timeout=600, **keywords)
+                          timeout=timeout, **keywords)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout

@@ -175,7 +175,8 @@ def test_a_killed_run_goes_on_from_its_restart_file(folder, pulse, windows, done
         spectrum_of(two_fields(pulse=pulse, comm=COMM_SELF), windows, most=done, restart_file=folder/str(COMM_WORLD.rank))
     COMM_WORLD.Barrier()
     again = spectrum_of(two_fields(pulse=pulse), windows, calls, restart_file=path)
-    assert len(calls) == repeated + windows + 1 - done and again.history == pytest.approx(whole.history, rel=1e-10)
+    assert len(calls) == repeated + windows + 2 - done  # with the second run of the first window
+    assert again.history == pytest.approx(whole.history, rel=1e-10)
     assert list(map(norm, again.state)) == pytest.approx(list(map(norm, whole.state)), rel=1e-12)
     assert path.stat().st_size < 16*5*20*8  # the samples of sixteen windows
 

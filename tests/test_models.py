@@ -2,16 +2,12 @@
 import numpy as np
 import pytest
 from cases import kinds, models, oracle, pitfalls
-from helpers import EXPECTED, random_like, recorded
+from helpers import EXPECTED, named, random_like, recorded
 
 from firedrake_gst import GSTError, Propagator, compute_gst
 
 RIGHT = [case for case in models.RIGHT_ANSWER + kinds.ALL + pitfalls.RIGHT_ANSWER
          if case is not models.preassembled_matrix] + [models.changing_constant, models.one_newton_step]
-
-
-def named(value):
-    return getattr(value, "__name__", "")
 
 
 @pytest.mark.parallel([1, 2])

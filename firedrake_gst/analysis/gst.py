@@ -15,16 +15,19 @@ from ..eigen.svd import SingularValueProblem
 from ..eigen.triplets import Decomposition
 from ..engines.choice import ENGINE_OPTIONS, engines_between
 from ..engines.engine import Engine
+from ..engines.function import MODEL_OPTIONS, engine_of_model, input_side
 from ..errors import GSTConvergenceError, GSTError, require_count, warn
 from ..norms.admissible import InputNorm
 from ..norms.constraints import Conditions, ConstraintForms
 from ..norms.norm import Norm, NormLike
 from ..propagator import Propagator, engine_of, propagator_on
+from ..recording.calls import is_model
 from ..restart.file import ProductLog, RestartFile
 from ..results.triplets import GSTResult, Triplet
-from ..support.files import FileName
+from ..support.files import FileName, require_output
 from ..support.parallel import Array, total
 from ..support.reporting import Progress, event
+from ..support.spaces import Side
 
 SOLVER_OPTIONS = "ic_bcs", "ic_constraint", "solver_parameters", "options_prefix", "restart_file", "max_products"
 ROUGH = 1e-3  # the residual above which a value that rounding limits gets a warning
@@ -112,7 +115,7 @@ def triplets_of(problem: SingularValueProblem, engine: Engine, file: ProductLog 
     caveats = [place + caveat for caveat in caveats]
     for caveat in caveats:
         warn(engine.source.comm, caveat)
-    return result.with_notes(caveats), found.guess
+    return result.with_notes([*caveats, *engine.notes()]), found.guess
 
 
 def _stopped_short(result: GSTResult, problem: SingularValueProblem) -> str:
@@ -142,26 +145,43 @@ def _lost_in_rounding(found: Decomposition, problem: SingularValueProblem) -> li
 @no_annotations
 def compute_gst(ic: Any, final: Any, nsv: int = 1, ic_norm: NormLike = "mass", final_norm: NormLike = "mass",
                 **options: Any) -> GSTResult:
-    """The perturbations of `ic` that grow most in `final`: `Propagator.between` and `GSTSolver` in one call.
+    """The perturbations of `ic` that grow most in `final`: a `Propagator` and a `GSTSolver` in one call.
 
     Parameters
     ----------
     ic, final : Function, str, Control, snapshot, or a list of these
         A bare Function or name as `ic` is the value that the model first uses as data. As `final` it is the last.
+        `final` may also be the model itself, as a function from `ic` to the output; see `Propagator.of`.
     nsv, ic_norm, final_norm
         As for `GSTSolver`.
     **options
-        The keywords of `Propagator.between` and of `GSTSolver`.
+        The keywords of `Propagator.between`, or of `Propagator.of` for a function, and of `GSTSolver`.
 
     Returns
     -------
     GSTResult
         The `nsv` leading triplets.
     """
-    of_engine, of_solver = split_options("compute_gst", options, ENGINE_OPTIONS, SOLVER_OPTIONS)
-    engine, = engines_between(ic, [final], **of_engine)
+    if is_model(final):
+        of_engine, of_solver = split_options("compute_gst", options, MODEL_OPTIONS, SOLVER_OPTIONS)
+        _refuse_before_running(input_side(ic), nsv, ic_norm, of_solver)
+        engine = engine_of_model(final, ic, **of_engine)
+    else:
+        if "hold" in options:
+            raise GSTError("hold is for a model that is given as a function: compute_gst(ic, model, hold=...).")
+        of_engine, of_solver = split_options("compute_gst", options, ENGINE_OPTIONS, SOLVER_OPTIONS)
+        engine, = engines_between(ic, [final], **of_engine)
     with releasing([engine]):
         return GSTSolver(propagator_on(engine), nsv, ic_norm, final_norm, **of_solver).solve()
+
+
+def _refuse_before_running(side: Side, nsv: int, ic_norm: NormLike, options: Mapping[str, Any]) -> None:
+    """The mistakes that show without the model's output."""
+    count = require_count("nsv", nsv)
+    options_manager(options.get("solver_parameters"), options.get("options_prefix"), "gst")
+    if options.get("restart_file") is not None:
+        require_output(side.comm, options["restart_file"], "restart_file")
+    InputNorm(side, ic_norm, options.get("ic_bcs"), options.get("ic_constraint")).require_room("nsv", count)
 
 
 def split_options(caller: str, options: Mapping[str, Any], *groups: Sequence[str]) -> list[dict[str, Any]]:

@@ -2,7 +2,6 @@
 from __future__ import annotations
 
 import gc
-import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -10,23 +9,22 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
-from pyadjoint import Tape, continue_annotation, no_annotations, set_working_tape, stop_annotating
+from pyadjoint import no_annotations
 
-from ..engines.choice import engines_between, require_settings
+from ..engines.advance import Advance
+from ..engines.choice import read_check, require_settings
 from ..engines.linearised import LinearisedEngine
 from ..errors import GSTError, require_count, require_positive, warn
 from ..norms.admissible import InputNorm
+from ..recording.calls import Functions, ModelFunction, require_one_argument
+from ..recording.hold import Held
 from ..restart.journal import MISMATCH, NOISE_MARGIN
 from ..restart.windows import WindowLog, WindowRecord
 from ..results.lyapunov import LyapunovSpectrum
-from ..results.paraview import Fields
 from ..support.files import FileName
 from ..support.parallel import Array, generator
 from ..support.reporting import Progress, event
-from ..support.spaces import Side, as_list, field_lengths, is_restricted, plain_space, set_owned_values
-from ..tape import adapter
-from ..tape.snapshots import pin
-from ..templates.template import Templates
+from ..support.spaces import Side, as_list, field_lengths, side_of
 from .stretching import Stretching, first_vectors, stretched
 
 WINDOWS_PER_CLEANUP = 20
@@ -36,10 +34,10 @@ STATE_ROUNDING = 1e-10  # how much of each unknown may reach the other fields as
 
 
 @no_annotations
-def lyapunov_spectrum(advance: Callable[[Any], Any], state: Any, n: int, windows: int, duration: float = 1.0, *,
+def lyapunov_spectrum(advance: ModelFunction, state: Functions, n: int, windows: int, duration: float = 1.0, *,
                       discard: int = 0, norm: Any = "mass", bcs: Any = None, constraint: Any = None,
-                      memory: float | None = None, check: bool = True, progress: bool | None = None,
-                      restart_file: FileName | None = None) -> LyapunovSpectrum:
+                      hold: Held = None, memory: float | None = None, check: bool | float = True,
+                      progress: bool | None = None, restart_file: FileName | None = None) -> LyapunovSpectrum:
     """The leading Lyapunov exponents of a model, in memory that does not grow with time.
 
     Each window is recorded on a tape of its own, linearised and dropped.
@@ -60,8 +58,8 @@ def lyapunov_spectrum(advance: Callable[[Any], Any], state: Any, n: int, windows
         The number of windows before those, in which the state and the vectors settle.
     norm, bcs, constraint
         As `ic_norm`, `ic_bcs` and `ic_constraint` of `GSTSolver`. They are imposed after every window.
-    memory, check, progress
-        As for `Propagator`.
+    hold, memory, check, progress
+        As for `Propagator.of`. The second run is one of the first window.
     restart_file : str or path, optional
         Keeps the latest window, so that a run that was killed goes on from there, as does one with more `windows`.
 
@@ -73,12 +71,13 @@ def lyapunov_spectrum(advance: Callable[[Any], Any], state: Any, n: int, windows
     require_settings("linearised", memory, progress)
     count, windows = require_count("n", n), require_count("windows", windows)
     duration, discard = require_positive("duration", duration), require_count("discard", discard, least=0)
-    _require_stepper(advance)
+    read_check(check)
+    require_one_argument(advance, "advance must be a function of one argument, the state, that takes it through one window.")
     side = _side(state)
     inner = InputNorm(side, norm, bcs, constraint, prefix="")
     inner.require_room("n", count)
     log = None if restart_file is None else WindowLog(restart_file, side, count)
-    model, total = _Stepper(advance, state, inner, memory, check), discard + windows
+    model, total = _Stepper(Advance(advance, state, side, hold, memory, check), state, inner), discard + windows
     with _lent(state, side), event("Lyapunov"), Progress(side.comm, "Lyapunov spectrum", progress) as report:
         if log and log.history:
             vectors, history = _resume(model, log, total, report), list(log.history)
@@ -113,12 +112,11 @@ def lyapunov_spectrum(advance: Callable[[Any], Any], state: Any, n: int, windows
 class _Stepper:
     """The user's model, which each call takes through one more window."""
 
-    def __init__(self, advance: Callable[[Any], Any], state: Fields, inner: InputNorm, memory: float | None, check: bool):
-        self._advance, self._state, self._memory, self._check = advance, state, memory, check
+    def __init__(self, advance: Advance, state: Functions, inner: InputNorm):
+        self._advance, self._state = advance, state
         self.inner, self.side = inner, inner.side
         self.windows = 0  # that have been run
-        self.notes: tuple[str, ...] = ()
-        self._templates = Templates()
+        self.notes: list[str] = []
         self._data: list[bytes] | None = None
 
     @property
@@ -126,26 +124,21 @@ class _Stepper:
         return self.side.values(self._state, "state")
 
     def set_values(self, values: Array) -> None:
-        for function, part in zip(as_list(self._state), self.side.split(values)):
-            set_owned_values(function, part)
+        self.side.write(self._state, values)
 
     @contextmanager
     def linearised_window(self) -> Iterator[LinearisedEngine]:
-        state = self._state
-        with _recorded_window(self._advance, state, self.side) as (tape, start):
-            engine, = engines_between(start, [state], tape=tape, memory=self._memory, check=self._check, progress=False,
-                                      templates=self._templates)
-            assert isinstance(engine, LinearisedEngine)
-            try:
-                engine.prepare()
-                yield engine
-            finally:
-                engine.release()
+        engine = self._advance.next_window()
+        try:
+            engine.prepare()
+            self.notes = self.notes or engine.notes()
+            yield engine
+        finally:
+            engine.release()
         self._count_window()
 
     def skip_window(self) -> None:
-        with _recorded_window(self._advance, self._state, self.side):
-            pass
+        self._advance.skip_window()
         self._count_window()
 
     def stretched(self, engine: LinearisedEngine, vectors: Array) -> Stretching:
@@ -217,58 +210,18 @@ def _repeated(model: _Stepper, log: WindowLog, window: WindowRecord) -> Array | 
     return found.vectors[:kept] if np.all(abs(found.stretches[:kept]/window.stretches - 1) <= allowed) else None
 
 
-def _require_stepper(advance: Any) -> None:
-    try:
-        inspect.signature(advance).bind(None)
-    except TypeError:
-        raise GSTError("advance must be a function of one argument, the state, that takes it through one window.") from None
-    except ValueError:  # a built-in need not show its arguments
-        pass
-
-
 def _side(state: Any) -> Side:
     functions = as_list(state)
     if not functions or not all(isinstance(function, fd.Function) for function in functions):
         raise GSTError("state must be the Function that advance updates, or a list of such Functions.")
-    spaces = [function.function_space() for function in functions]
-    return Side([space if is_restricted(space) else plain_space(space) for space in spaces],
-                [repr(function.name()) for function in functions], isinstance(state, (list, tuple)))
+    return side_of(state)
 
 
 @contextmanager
-def _lent(state: Any, side: Side) -> Iterator[None]:
-    """The state gets back its values, and its place on the user's own tape."""
-    functions, values = as_list(state), side.values(state, "state")
-    with adapter.detached([adapter.whole_function(function) for function in functions]):
-        try:
-            yield
-        finally:
-            for function, part in zip(functions, side.split(values)):
-                set_owned_values(function, part)
-
-
-@contextmanager
-def _recorded_window(advance: Callable[[Any], Any], state: Any, side: Side) -> Iterator[tuple[Any, Any]]:
-    tape = Tape()
-    start = [pin(function, tape, keep_values=True) for function in as_list(state)]
+def _lent(state: Functions, side: Side) -> Iterator[None]:
+    """The state gets its values back."""
+    values = side.values(state, "state")
     try:
-        with set_working_tape(tape), stop_annotating():
-            continue_annotation()  # until the context ends
-            returned = advance(state)
-            if returned is not None and isinstance(next(iter(as_list(returned)), None), fd.Function):
-                side.values(returned, "What advance returns")
-                _take_over(as_list(state), as_list(returned))
-        if not tape.get_blocks():
-            raise GSTError("Nothing was recorded while advance ran. It must step the model with annotation on, and "
-                           "update the state with assign or a solve.")
-        yield tape, start if side.is_list else start[0]
+        yield
     finally:
-        adapter.forget(tape)
-
-
-def _take_over(functions: list[Any], values: list[Any]) -> None:
-    # Copies first, as a scheme with two time levels may return its state in another order.
-    changes = [(function, fd.Function(value.function_space()).assign(value))
-               for function, value in zip(functions, values) if value is not function]
-    for function, value in changes:
-        function.assign(value)
+        side.write(state, values)

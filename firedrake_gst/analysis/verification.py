@@ -5,14 +5,16 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from ..errors import require_positive
-from ..norms.admissible import InputNorm
 from ..propagator import Propagator, engine_of
 from ..results.report import TaylorTable, Verification
 from ..support.parallel import Array, length, total
 from ..support.reporting import Progress
 from ..support.sampling import Samples
+from ..support.spaces import field_lengths
 
 HALVINGS = 5
+ROUNDING = 1e-13  # of each field of the output, in a replay
+SILENT = 1e-3  # a field that responds by less than this share of itself is measured against that share
 
 
 @no_annotations
@@ -26,7 +28,7 @@ def verify(L: Propagator, step: float = 1e-4) -> Verification:
     L : Propagator
         The propagator.
     step : float
-        The largest perturbation of the Taylor tests, as a fraction of the size of the input.
+        The largest perturbation of the Taylor tests, as a fraction of the size of each field of the input.
 
     Returns
     -------
@@ -35,28 +37,32 @@ def verify(L: Propagator, step: float = 1e-4) -> Verification:
     """
     engine = engine_of(L, "verify")
     sizes = require_positive("step", step)/2**np.arange(HALVINGS)
-    comm, source = engine.source.comm, engine.source
+    comm, target = engine.source.comm, engine.target
     engine.prepare()
 
     def dot(first: Array, second: Array) -> float:
         return float(total(comm, first @ second))
 
-    direction = InputNorm(source, None).random(0)*(length(comm, engine.states()[0]) or np.sqrt(source.dimension))
-    tangent = engine.tangent(direction[None])[0]
+    direction = engine.test_direction()
+    tangent, final = engine.tangent(direction[None])[0], engine.states()[1]
+    # Each field of the output is measured against its own response, or against itself if it has none.
+    responses = field_lengths(comm, target.fields, tangent)
+    units, noise = np.zeros(target.size), Samples(target).noise(1)
+    for field, response, size in zip(target.fields, responses, field_lengths(comm, target.fields, final)):
+        units[field] = 1/(max(response, SILENT*size) or 1)
     # Weights along the response keep the functional's derivative away from zero; the rest tests other directions.
-    noise = Samples(engine.target).noise(1)
-    weights = tangent/(length(comm, tangent) or 1) + noise/(2*length(comm, noise))
+    weights = units*(units*tangent/(length(comm, units*tangent) or 1) + noise/(2*length(comm, noise)))
     slope = dot(engine.adjoint(weights[None])[0], direction)
 
     rows = []
     with Progress(comm, "Verifying", engine.progress) as progress:
         for size in sizes:
-            response = engine.perturbed(size*direction).response
+            response = engine.replayed(size*direction)
             change = dot(weights, response)
-            rows.append([length(comm, response), length(comm, response - size*tangent), abs(change),
+            rows.append([length(comm, units*response), length(comm, units*(response - size*tangent)), abs(change),
                          abs(change - size*slope)])
             progress(f"{len(rows)} of {HALVINGS} replays")
-    columns, rounding = np.array(rows).T, 1e-13*length(comm, engine.states()[1])
-    identity = abs(dot(weights, tangent) - slope)/(max(abs(slope), length(comm, tangent)) or 1)
+    columns, rounding = np.array(rows).T, ROUNDING*length(comm, units*final)
+    identity = abs(dot(weights, tangent) - slope)/(max(abs(slope), length(comm, units*tangent)) or 1)
     return Verification(TaylorTable(sizes, columns[0], columns[1], rounding),
                         TaylorTable(sizes, columns[2], columns[3], rounding), identity, engine.replay_error())

@@ -14,18 +14,23 @@ from ..steps.solve import SolveOperation
 from ..steps.step import Operation, Step
 from ..steps.trajectory import Trajectory
 from ..support.parallel import Array, anywhere, generator, length
-from ..support.spaces import FIELDS
-from ..tape.records import Node, Record, layout_of
+from ..support.spaces import FIELDS, relative_differences
+from ..tape.records import Node, Record, Solve, layout_of
 from ..templates.state import State, Trial
 from .results import result_misfit
 from .solves import solve_misfit
 
-OPT_OUT = "If this is intended, check=False turns the audit off."
-CAUSES = (
-    "Likely causes: a Function was changed off the tape (through .dat.data, bc.apply, assign with a subset, a callback "
-    "or stop_annotating); a Constant changed without assign being recorded (hold it in a Function on a Real space); "
-    "the solver stopped early (snes_max_it, a very loose tolerance, a stale constant_jacobian); project was given "
-    "its own quadrature; or a Function filled off the tape was first used to overwrite itself (snapshot it first).")
+USE_RECORD = "Run the model under record(), in the place of continue_annotation()."
+SOLVER_CAUSES = "the solver stopped early (snes_max_it, a very loose tolerance), or a callback changed its equation"
+UNWATCHED_CAUSES = (
+    "a Function was changed off the tape (through .dat.data, bc.apply, assign with a subset or stop_annotating); a "
+    "Constant changed without assign being recorded; a constant_jacobian is stale; project was given its own quadrature; "
+    "the mesh has changed; a Function filled off the tape was first used to overwrite itself; an earlier tape that is "
+    f"still alive lent its old values; or {SOLVER_CAUSES}. record(), in the place of continue_annotation(), records or "
+    "names all but the last two")
+FOREIGN_TOLERANCE = 1e-5  # the misfit of a block of the user's own, which may well hold an iterative solver
+EVEN_TICKS = 1e-6  # by how much the ticks of a clock may differ
+SWAYED = 1e-4  # the relative change of a derivative that makes a doubtful value matter
 WITNESSES = 8  # the last steps that read a doubtful value
 
 
@@ -39,18 +44,21 @@ def misfit_of(operation: Operation[Any], state: State, step: Step) -> float:
         misfit = result_misfit(operation, state)
     except NotImplementedError:  # a block need not know how to recompute itself
         return 0.0
-    return misfit if misfit > 1e-5 else 0.0  # it may well hold an iterative solver
+    return misfit if misfit > FOREIGN_TOLERANCE else 0.0
 
 
-def audit_step(trajectory: Trajectory, step: Step) -> None:
+def audit_step(trajectory: Trajectory, step: Step, accepted: float | None) -> None:
+    """`accepted` is a misfit that the user has allowed."""
     record = step.record
     if record.output in trajectory.recorded:
-        if misfit := misfit_of(operation_of(record, trajectory.context), trajectory, step):
+        if (misfit := misfit_of(operation_of(record, trajectory.context), trajectory, step)) > (accepted or 0):
             lost = [node.owner.name for node in trajectory.guessed if isinstance(node.owner, fd.Constant)]
             hint = (f"The Constant {lost[0]} was reassigned, and its first value is not on the tape: assign that too "
                     "after continue_annotation(). ") if lost else ""
+            causes = UNWATCHED_CAUSES if record.line is None else SOLVER_CAUSES if isinstance(record, Solve) else (
+                "a subclass does more than Firedrake's own operation, or the result was changed at once")
             raise StepError(f"the recorded state does not satisfy the recorded equation (it is off by {misfit:.1e} of "
-                            f"its size), so the tape is not the model that ran. {hint}{CAUSES} {OPT_OUT}")
+                            f"its size), so the tape is not the model that ran. {hint}Likely causes: {causes}.")
 
 
 def audit_doubtful_values(trajectory: Trajectory, steps: dict[Record, Step]) -> None:
@@ -72,7 +80,7 @@ def audit_doubtful_values(trajectory: Trajectory, steps: dict[Record, Step]) -> 
 
 
 def refuse(trajectory: Trajectory, record: Record, message: str) -> None:
-    raise GSTError(f"In {trajectory.window.label(record)}: {message} {OPT_OUT}")
+    raise GSTError(f"In {trajectory.window.label(record)}: {message}")
 
 
 def _doubts(trajectory: Trajectory) -> Iterator[tuple[Node, Array, str]]:
@@ -84,12 +92,12 @@ def _doubts(trajectory: Trajectory) -> Iterator[tuple[Node, Array, str]]:
             if not _is_clock(trajectory, node):
                 yield node, value + np.where(value, value, 1)/2, (
                     f"the Constant {node.owner.name} was reassigned, and its first value is not on the tape. Assign that "
-                    "too after continue_annotation(), or hold it in a Function on a Real space.")
+                    f"too after continue_annotation(). Or: {USE_RECORD}")
         elif isinstance(node.owner, FIELDS) and node in trajectory.recorded and not trajectory.is_reevaluated:
             held = trajectory.held_outside(node)
             if held is not None and anywhere(window.comm, np.any(held != trajectory[node])):
                 yield node, held, (f"{node.owner.name()!r} was changed off the tape, during the run or since. Change it "
-                                   "with assign or interpolate, with annotation on.")
+                                   f"with assign or interpolate, with annotation on. Or: {USE_RECORD}")
 
 
 def _is_clock(trajectory: Trajectory, node: Node) -> bool:
@@ -98,12 +106,19 @@ def _is_clock(trajectory: Trajectory, node: Node) -> bool:
         return False
     first, second = np.diff([trajectory[other] for other in later], axis=0)
     tick = length(trajectory.window.comm, first)
-    return length(trajectory.window.comm, second - first) < 1e-6*tick
+    return length(trajectory.window.comm, second - first) < EVEN_TICKS*tick
 
 
 def _differ(trajectory: Trajectory, step: Step, other: Step) -> bool:
-    comm = trajectory.window.comm
-    random = generator(comm)
-    tangents = {node: random.standard_normal((1, layout_of(node).size)) for node, _ in step.terms}
-    first, second = step.tangent(tangents), other.tangent(tangents)
-    return first is not None and second is not None and length(comm, first - second) > 1e-4*length(comm, first)
+    """Field by field, for a perturbation of each field of each input in turn."""
+    comm, fields = trajectory.window.comm, layout_of(step.record.output).fields
+    for node in dict.fromkeys(node for node, _ in step.terms):
+        layout = layout_of(node)
+        block = np.zeros((len(layout.fields), layout.size))
+        for row, field in zip(block, layout.fields):
+            row[field] = generator(comm).standard_normal(len(row[field]))
+        first, second = step.tangent({node: block}), other.tangent({node: block})
+        if first is not None and second is not None and any(
+                np.any(relative_differences(comm, fields, *rows) > SWAYED) for rows in zip(first, second)):
+            return True
+    return False

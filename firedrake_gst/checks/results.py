@@ -3,23 +3,34 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..steps.step import Operation
-from ..support.parallel import length
-from ..templates.state import State
+import numpy as np
 
-ROUNDING = 1e-9
+from ..steps.step import Operation
+from ..support.parallel import Array, generator
+from ..support.spaces import field_lengths, relative_differences
+from ..templates.state import State, Trial
+
+ROUNDING = 1e-9  # the relative difference between two evaluations of a field
+CANCELLATION = 1e-12  # the same for each input, which matters where the inputs nearly cancel
+JITTER = 1e-6
 
 
 def result_misfit(operation: Operation[Any], state: State) -> float:
-    """By what fraction the output in `state` is not this operation's result; zero within rounding."""
-    comm, recorded, computed = operation.layout.comm, state[operation.record.output], operation.evaluate(state)
-    error = length(comm, recorded - computed)
-    size = max(length(comm, values) for values in (recorded, computed))
-    return 0.0 if error <= ROUNDING*size or error <= cancellation_noise(operation, state) else error/size
+    """By what fraction a field of the output in `state` is not this operation's result; zero within rounding."""
+    layout, recorded, computed = operation.layout, state[operation.record.output], operation.evaluate(state)
+    misfits = relative_differences(layout.comm, layout.fields, recorded, computed)
+    if np.all(misfits <= ROUNDING):
+        return 0.0
+    errors = field_lengths(layout.comm, layout.fields, recorded - computed)
+    return float(np.max(misfits*((misfits > ROUNDING) & (errors > _cancellation_noise(operation, state, computed)))))
 
 
-def cancellation_noise(operation: Operation[Any], state: State) -> float:
-    """The size below which an output is just what cancellation left of the inputs."""
-    record = operation.record
-    return 1e-12*max((length(operation.layout.comm, state[node]) for node in record.data()
-                      if node.layout is not None and node is not getattr(record, "boundary", None)), default=0.0)
+def _cancellation_noise(operation: Operation[Any], state: State, computed: Array) -> Array:
+    """What rounding the inputs does to each field of the output, in that field's own units."""
+    layout, noise = operation.layout, np.zeros(len(operation.layout.fields))
+    for node in operation.record.data():
+        if node.layout is not None:
+            jittered = state[node]*(1 + JITTER*generator(layout.comm).standard_normal(node.layout.size))
+            moved = operation.evaluate(Trial(state, node, jittered, layout.comm))
+            noise += CANCELLATION/JITTER*field_lengths(layout.comm, layout.fields, moved - computed)
+    return noise

@@ -1,33 +1,37 @@
-"""The audit's search for links in the model that the tape lacks, although all its values are consistent."""
+"""Guesses at links that the tape lacks, although all its values are consistent.
+
+`record` sees every write, which leaves only the guesses at where new data came from. A second run makes those needless too.
+"""
 from __future__ import annotations
 
 from contextlib import suppress
 from functools import cache
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.mg.utils import get_level
 
-from ..steps.step import Step
 from ..steps.trajectory import Trajectory
 from ..support.forms import literals
-from ..support.parallel import Array, anywhere, generator, length
-from ..support.spaces import FIELDS, Layout, owned_values, set_owned_values
-from ..tape import adapter
-from ..tape.dirichlet import fixed_unknowns
-from ..tape.ends import Ends
-from ..tape.records import Combination, Interpolation, Node, Record, Solve, layout_of
+from ..support.parallel import Array, anywhere, length
+from ..support.spaces import FIELDS, Layout, owned_values, relative_differences, set_owned_values
+from ..tape.records import Combination, Interpolation, Overwrite, Solve, expressions_of, layout_of
 from ..templates.state import digest_of
-from .audit import refuse
+from .audit import USE_RECORD, refuse
+
+EDITED = 1e-3  # the relative change of a field that no solver tolerance explains
 
 
 def audit_untaped(trajectory: Trajectory) -> None:
+    """After ``continue_annotation()`` alone."""
     _audit_redeclared(trajectory)
     _audit_changed_conditions(trajectory)
+    _audit_outputs(trajectory)
+
+
+def audit_new_data(trajectory: Trajectory) -> None:
     _audit_copies(trajectory)
     _audit_numbers(trajectory)
-    _audit_outputs(trajectory)
 
 
 def _audit_redeclared(trajectory: Trajectory) -> None:
@@ -45,8 +49,8 @@ def _audit_changed_conditions(trajectory: Trajectory) -> None:
         for symbol in record.unsettled if isinstance(record, Solve) else ():
             if graph.knows(symbol) and not window.active.isdisjoint(graph.history(symbol)):
                 refuse(trajectory, record, "a DirichletBC was given another value (by set_value, homogenize or "
-                       "function_arg), which the tape does not record, and one of its values depends on the input. Make "
-                       "a new DirichletBC, or keep one Function as its value and assign to that.")
+                       "function_arg), which the tape does not record, and one of its values depends on the input. "
+                       f"{USE_RECORD}")
 
 
 def _audit_copies(trajectory: Trajectory) -> None:
@@ -54,8 +58,8 @@ def _audit_copies(trajectory: Trajectory) -> None:
     window = trajectory.window
     first_readers = {node: record for record in reversed(window.graph.records) for node in record.data()}
     needed = {node for record in window.upstream for node in record.data()}
-    sources = [node for node in first_readers if node in needed and node.producer is None and node not in window.active
-               and isinstance(node.owner, FIELDS)]
+    sources = [node for node in first_readers if node in needed and isinstance(node.owner, FIELDS)
+               and (node.producer is None or isinstance(node.producer, Overwrite)) and node not in window.active]
     initial = {trajectory.digest(end.node) for end in window.inputs}
     levels_apart = cache(_levels_apart)  # asked for every pair of values, of which there are few kinds
     for original in (record.output for record in window.graph.records):
@@ -78,7 +82,7 @@ def _audit_copies(trajectory: Trajectory) -> None:
             if trajectory.digest(node) == copied:
                 refuse(trajectory, first_readers[node], f"{node.owner.name()!r} is a copy of a value that depends on "
                        "the input, but was made off the tape (through .dat.data, prolong, inject, or riesz_representation "
-                       "with 'l2'). Use assign or interpolate; for a lumped mass, solve with a lumped mass form.")
+                       "with 'l2'). Copy with assign or interpolate; record() records the others.")
 
 
 def _levels_apart(first: Layout, second: Layout) -> int:
@@ -111,7 +115,7 @@ def _audit_numbers(trajectory: Trajectory) -> None:
         values = {abs(float(node.owner)) for node in record.data() if node.producer is None
                   and (isinstance(node.owner, float) or (isinstance(node.owner, fd.Constant) and node.is_last
                                                          and not node.owner.ufl_shape))}
-        for expression in _expressions(record):
+        for expression in expressions_of(record):
             if id(expression) not in seen:
                 seen[id(expression)] = literals(expression)
             values |= seen[id(expression)]
@@ -125,12 +129,6 @@ def _audit_numbers(trajectory: Trajectory) -> None:
                    "space and use that.")
 
 
-def _expressions(record: Record) -> list[Any]:
-    found = [record.equation.lhs, record.equation.rhs] if isinstance(record, Solve) else [
-        getattr(record, name, None) for name in ("form", "expression")]
-    return [expression for expression in found if expression is not None]
-
-
 def _audit_outputs(trajectory: Trajectory) -> None:
     """No later equation shows an edit to the output. One that is left unchanged in part was edited, not reused."""
     comm = trajectory.window.comm
@@ -138,32 +136,10 @@ def _audit_outputs(trajectory: Trajectory) -> None:
         record, shown = end.node.producer, trajectory.held_outside(end.node)
         if record is None or shown is None or end.node in trajectory.recorded:
             continue
-        taped, shown = trajectory[end.node][end.indices], shown[end.indices]
-        if length(comm, taped - shown) > 1e-3*length(comm, taped) and anywhere(
-                comm, np.any((taped == shown) & (taped != 0))):
+        taped, edited = trajectory[end.node], trajectory[end.node].copy()
+        edited[end.indices] = shown[end.indices]
+        if np.any(relative_differences(comm, layout_of(end.node).fields, taped, edited) > EDITED) and anywhere(
+                comm, np.any(((taped == shown) & (taped != 0))[end.indices])):
             refuse(trajectory, record, f"some entries of {end.name} were changed off the tape after this (by "
                    "bc.apply, assign with a subset, or through .dat.data). If that is not part of the model, pass "
-                   "final=snapshot(f), taken before the change.")
-
-
-def audit_applied_conditions(trajectory: Trajectory, steps: list[Step], source: Ends) -> None:
-    """``bc.apply`` leaves no block, and no trace in the values either if they already met the condition."""
-    window = trajectory.window
-    masks: dict[Node, Array] = {}
-    for step in steps:
-        node = step.record.output
-        bcs = adapter.conditions_applied_to(node.owner) if isinstance(node.owner, fd.Function) else []
-        is_input = any(end.node.owner is node.owner for end in window.inputs)
-        if len(bcs) > is_input*len(set(bcs)):  # once each, on the input, is just how it was filled in
-            masks[node] = trajectory.context.shared(
-                (id(node.owner), "applied"), lambda node=node, bcs=bcs: fixed_unknowns(
-                    node.owner.function_space(), list(dict.fromkeys(bcs))))
-    tangents = source.spread(generator(window.comm).standard_normal((1, source.side.size))) if masks else {}
-    for step in steps if masks else ():
-        node = step.record.output
-        if (result := step.tangent(tangents)) is not None:
-            tangents[node] = result
-            if node in masks and length(window.comm, result[0, masks[node]]) > 1e-8*length(window.comm, result):
-                refuse(trajectory, step.record, f"bc.apply was called on {node.owner.name()!r}, which the tape does "
-                       "not record, and perturbations reach that boundary. Give the condition to the solve or to "
-                       "project instead.")
+                   f"final=snapshot(f), taken before the change. Otherwise: {USE_RECORD}")

@@ -57,7 +57,7 @@ def _refuse_lost_solves(window: Window) -> None:
                 and ends.isdisjoint(window.graph.history(record.target))):
             raise GSTError(
                 f"In {window.label(record)}: a solver with restrict=True copies its solution to your Function off "
-                "the tape, and that Function could not be identified. Record the model with restrict=False.")
+                "the tape, and that Function could not be identified. Record the model under record().")
 
 
 def _refuse_moving_meshes(window: Window) -> None:

@@ -2,6 +2,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 import firedrake as fd
@@ -12,9 +13,11 @@ from pyadjoint.reduced_functional import AbstractReducedFunctional
 
 from ..checks.window import check_window
 from ..errors import GSTError
+from ..recording.session import unfinished_note
 from ..support.reporting import cite_paper, require_progress
 from ..support.spaces import Side, plain_space
 from ..tape.ends import Ends
+from ..tape.notes import Marker
 from ..tape.snapshots import read_ends
 from ..tape.window import Window
 from ..templates.template import Templates
@@ -29,27 +32,30 @@ ENGINE_OPTIONS = ("tape", "engine", "memory", "check", "progress")
 
 
 def engines_between(ic: Any, finals: Sequence[Any], *, tape: Any = None, engine: str = "linearised",
-                    memory: float | None = None, check: bool = True, progress: bool | None = None,
-                    rf: Any = None, templates: Templates | None = None) -> list[Engine]:
+                    memory: float | None = None, check: bool | float = True, progress: bool | None = None,
+                    rf: ReducedFunctional | None = None, templates: Templates | None = None,
+                    is_call: bool = False) -> list[LinearisedEngine]:
     """One engine for each of `finals`, all on one linearisation."""
     require_settings(engine, memory, progress)
+    is_checked, accepted = read_check(check)
     tape = get_working_tape() if tape is None else tape
     if not isinstance(tape, Tape):
         raise GSTError(f"tape must be a pyadjoint Tape, not a {type(tape).__name__}.")
-    if not tape.get_blocks():
-        raise GSTError("Nothing was recorded on the tape. Call firedrake.adjoint.continue_annotation() before the "
-                       "model runs, or pass the tape that it was recorded on as tape=.")
+    if all(isinstance(block, Marker) for block in tape.get_blocks()):
+        raise GSTError("Nothing was recorded on the tape. Run the model under record(), or after continue_annotation(), "
+                       "or pass the tape that it was recorded on as tape=.")
     inputs, groups = read_ends(ic, "ic", tape), [read_ends(final, "final", tape) for final in finals]
-    window = Window(tape, inputs, [given for group in groups for given in group])
+    window = Window(tape, inputs, [given for group in groups for given in group], unfinished_note(tape), is_call)
     check_window(window)
-    settings = Settings(0 if engine == "tape" else memory, bool(check), progress, float(rf.scale) if rf else 1.0,
-                        templates)
+    settings = Settings(0 if engine == "tape" else memory, is_checked, progress, float(rf.scale) if rf else 1.0,
+                        templates, accepted, is_functional=rf is not None)
     model, rest = Model(window, _is_list(ic), settings), iter(window.outputs)
     outputs = [Ends([next(rest) for _ in group], _is_list(final)) for group, final in zip(groups, finals)]
     return [TapeEngine(model, ends, rf) if engine == "tape" else LinearisedEngine(model, ends) for ends in outputs]
 
 
-def engine_of_functional(rf: Any, engine: str, memory: float | None, check: bool, progress: bool | None) -> Engine:
+def engine_of_functional(rf: Any, engine: str, memory: float | None, check: bool | float,
+                         progress: bool | None) -> Engine:
     require_settings(engine, memory, progress)
     if not isinstance(rf, AbstractReducedFunctional):
         raise GSTError(f"Propagator needs a ReducedFunctional, not a {type(rf).__name__}. To name the input and the "
@@ -70,6 +76,15 @@ def engine_of_functional(rf: Any, engine: str, memory: float | None, check: bool
     source = Side([plain_space(function.function_space()) for function in functions],
                   [repr(function.name()) for function in functions], _is_list(ic))
     return FunctionalEngine(rf, source, progress=progress)
+
+
+def read_check(check: bool | float) -> tuple[bool, float | None]:
+    """Whether to check, and the misfit that the user accepts."""
+    if not isinstance(check, Real) or check in (0, 1):
+        return bool(check), None
+    if not 0 < float(check) < np.inf:
+        raise GSTError(f"check must be True, False or the misfit that you accept, such as 1e-2; not {check!r}.")
+    return True, float(check)
 
 
 def require_settings(engine: str, memory: float | None, progress: bool | None) -> None:

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from ..checks.directions import balanced_direction
 from ..support.parallel import Array
 from ..support.spaces import Side
 
@@ -47,6 +48,20 @@ class Engine(ABC):
     @abstractmethod
     def release(self) -> None:
         """Free what `prepare` stored."""
+
+    def notes(self) -> list[str]:
+        """Sentences for the end of a result: what the model was checked against, and what was held fixed."""
+        return []
+
+    def require_whole_state(self, what: str) -> None:  # noqa: B027 (it cannot be told without seeing the steps)
+        """Refuse a model that hands more than the output from one window to the next."""
+
+    def test_direction(self) -> Array:
+        """A perturbation that is as large in each field as that field's own units suggest."""
+        return balanced_direction(self.source, self.target, self.tangent, *self.states())
+
+    def replayed(self, perturbation: Array) -> Array:
+        return self.perturbed(perturbation).response
 
     def replay_error(self) -> float:
         """By what fraction a replay without a perturbation misses the recorded output."""

@@ -2,14 +2,21 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Callable
 
+import numpy as np
+
+from ..checks.directions import balanced_direction
+from ..checks.hidden_state import refuse_hidden_state
 from ..checks.solvers import audit_solvers
 from ..solvers.krylov import TIGHTEST_RESIDUAL
 from ..solvers.system import Method
 from ..steps.solve import SolveStep
-from ..support.parallel import Array, length
+from ..support.parallel import Array
 from ..support.reporting import event
+from ..support.spaces import field_lengths
 from ..tape.ends import Ends
+from ..tape.records import Node
 from ..tape.timeline import timeline
 from ..tape.window import leading_to
 from ..templates.state import State
@@ -18,6 +25,8 @@ from .memory import naming_lack_of_memory
 from .model import Model
 from .replay import Replay
 from .sweeps import Sweeps
+
+VANISHING = 1e-2  # a field that is below this share of its typical response is measured against that share
 
 
 class LinearisedEngine(Engine):
@@ -34,6 +43,7 @@ class LinearisedEngine(Engine):
         self._version: object = None
         self._methods: Counter[Method] = Counter()
         self._tolerance = TIGHTEST_RESIDUAL
+        self._is_whole_state = False
 
     @naming_lack_of_memory()
     def prepare(self) -> None:
@@ -51,6 +61,8 @@ class LinearisedEngine(Engine):
     @naming_lack_of_memory()
     def tangent(self, block: Array) -> Array:
         assert self._sweeps is not None
+        if self.model.doubtful is not None:
+            self.model.doubtful.refuse_perturbing(block)
         with event("Tangent"), self.model.context.accuracy.of(self._tolerance):
             return self._scale*self._sweeps.tangent(block)
 
@@ -75,10 +87,27 @@ class LinearisedEngine(Engine):
         return _values(self.model.source, trajectory), self._scale*_values(self.outputs, trajectory)
 
     def replay_error(self) -> float:
-        comm, trajectory = self.source.comm, self.model.trajectory
-        recorded, replayed = _values(self.outputs, trajectory), _values(self.outputs, self.model.baseline)
-        size = max(length(comm, recorded), 1e-6*length(comm, _values(self.model.source, trajectory)))
-        return length(comm, replayed - recorded)/size if size else 0.0
+        comm, fields = self.source.comm, self.target.fields
+        recorded, replayed = _values(self.outputs, self.model.trajectory), _values(self.outputs, self.model.baseline)
+        responses = field_lengths(comm, fields, self.tangent(self.test_direction()[None])[0]/self._scale)
+        sizes = np.maximum(field_lengths(comm, fields, recorded), VANISHING*responses)
+        return float(np.max(field_lengths(comm, fields, replayed - recorded)/np.where(sizes > 0, sizes, np.inf)))
+
+    def test_direction(self) -> Array:
+        allowed = 1 if self.model.doubtful is None else ~self.model.doubtful.mask
+        return allowed*balanced_direction(self.source, self.target, lambda block: self.tangent(allowed*block),
+                                          *self.states())
+
+    def notes(self) -> list[str]:
+        return self.model.notes()
+
+    def require_whole_state(self, what: str, is_fresh: Callable[[Node], bool] = lambda _: False) -> None:
+        if self.check and not self._is_whole_state:
+            self.prepare()
+            model = self.model
+            refuse_hidden_state(model.trajectory, model.store, model.source, self.outputs, self.test_direction, what,
+                                is_fresh)
+            self._is_whole_state = True
 
     def describe(self) -> list[str]:
         solves = [f"solves: {count} {method.value}" for method, count in self._methods.items()]

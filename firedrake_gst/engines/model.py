@@ -1,13 +1,18 @@
 """A recorded model and its linear steps: what both engines are built on."""
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..checks.audit import audit_doubtful_values, audit_step
-from ..checks.untaped import audit_applied_conditions, audit_untaped
+from ..checks.applied_conditions import DoubtfulInput
+from ..checks.audit import audit_step
+from ..checks.meshes import Coordinates
+from ..checks.recording import check_before_steps, check_steps
+from ..checks.reevaluation import warn_if_reevaluated
+from ..checks.writes import held_fixed
 from ..errors import GSTError, naming_step, underivable
 from ..solvers.store import Store
 from ..steps.context import Context
@@ -24,6 +29,9 @@ from ..templates.template import Templates
 from .memory import budget, in_mib
 from .replay import Replay
 
+AUDITED = "Checked against the recorded equations."
+UNCHECKED = "Not checked."
+
 
 @dataclass
 class Settings:
@@ -32,6 +40,8 @@ class Settings:
     progress: bool | None
     scale: float = 1.0
     templates: Templates | None = None
+    accepted: float | None = None  # a misfit that the user has allowed
+    is_functional: bool = False  # whoever evaluates it again means to
 
 
 class Model:
@@ -47,11 +57,30 @@ class Model:
         self.rebuilt: set[Record] = set()
         self.version: tuple[int, list[Any]] | None = None
         self._baseline: Replay | None = None
+        self._coordinates: Coordinates | None = None
+        self.doubtful: DoubtfulInput | None = None
+        self.second_run: Callable[[], str] | None = None  # until it has passed
+        self._checked_against = AUDITED if settings.check else UNCHECKED
 
     def prepare(self) -> None:
         """Linearise, unless that was done and the tape has not been re-evaluated since."""
-        if self.version is not None and not self._is_stale(*self.version):
-            return
+        if self._coordinates is None:
+            self._coordinates = Coordinates(self.window)
+        self._coordinates.require_unchanged()
+        if self.version is None or self._is_stale(*self.version):
+            self._read_and_linearise(self._coordinates)
+        if (second_run := self.second_run) is not None:
+            self.second_run = None  # as it prepares the engine itself
+            try:
+                self._checked_against = second_run()
+            except BaseException:
+                self.release()
+                raise
+
+    def notes(self) -> list[str]:
+        return [self._checked_against, *held_fixed(self.window)]
+
+    def _read_and_linearise(self, coordinates: Coordinates) -> None:
         self.release()
         version = self._tape_version()
         self.store.budget = budget(self.window.comm, self.settings.memory)
@@ -59,7 +88,14 @@ class Model:
         self.trajectory = Trajectory(self.window, self.context, self.settings.scale != 1 and version[0] > 0)
         with Progress(self.window.comm, "Reading the tape", self.settings.progress) as progress:
             self.trajectory.pin(progress)
+        if self.settings.check:
+            check_before_steps(self.trajectory, coordinates)
+        if not self.settings.is_functional:
+            warn_if_reevaluated(self.trajectory)
         self._linearise()
+        if self.settings.check:
+            with event("Audit"):
+                self.doubtful = check_steps(self.trajectory, self.steps, self.source, self.window.is_whole_tape)
         self.version = version
 
     def step(self, record: Record, state: State, store: Store) -> Step:
@@ -119,10 +155,6 @@ class Model:
                     self.rebuilt.add(record)
                 if check:
                     with event("Audit"), naming_step(window.label(record)):
-                        audit_step(self.trajectory, step)
+                        audit_step(self.trajectory, step, self.settings.accepted)
                 done += record in counted
                 progress(f"{done} of {len(counted)} steps")
-            if check:
-                audit_doubtful_values(self.trajectory, self.steps)
-                audit_untaped(self.trajectory)
-                audit_applied_conditions(self.trajectory, list(self.steps.values()), self.source)

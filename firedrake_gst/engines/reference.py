@@ -9,15 +9,17 @@ import numpy as np
 
 from ..errors import GSTError
 from ..steps.foreign import as_tape_value
-from ..support.parallel import Array, generator, length
-from ..support.spaces import FIELDS, Side, is_restricted
+from ..support.parallel import Array, generator
+from ..support.spaces import FIELDS, Side, is_restricted, relative_differences
 from ..tape import adapter
 from ..tape.ends import Ends
-from ..tape.records import Combination, Foreign, Node, Record, Solve, layout_of
+from ..tape.notes import RecordBlock
+from ..tape.records import Combination, Foreign, Node, Overwrite, Record, Solve, layout_of
 from .functional import FunctionalEngine
 from .linearised import LinearisedEngine
 from .model import Model
 
+AGREEMENT = 1e-6  # between pyadjoint's sweeps and ours, in each field
 REMEDY = 'Use the default engine, engine="linearised".'
 
 
@@ -89,6 +91,8 @@ class TapeEngine(LinearisedEngine):
 
     def _known_fault(self, record: Record) -> str | None:
         window = self.model.window
+        if isinstance(record.block, RecordBlock) or isinstance(record, Overwrite):
+            return "an operation that only record() records"
         if isinstance(record, Solve):
             equation = record.equation
             faults = {"a solve with a nullspace": equation.keywords["nullspace"] is not None,
@@ -110,8 +114,8 @@ class TapeEngine(LinearisedEngine):
     def _compare_with_steps(self) -> None:
         comm, random = self.source.comm, generator(self.source.comm)
         assert self._sweeps is not None
-        for side, ours, theirs in ((self.source, self._sweeps.tangent, self._tangent),
-                                   (self.target, self._sweeps.adjoint, self._adjoint)):
+        for side, other, ours, theirs in ((self.source, self.target, self._sweeps.tangent, self._tangent),
+                                          (self.target, self.source, self._sweeps.adjoint, self._adjoint)):
             block = random.standard_normal((1, side.size))
             try:
                 with self._lent():
@@ -122,8 +126,8 @@ class TapeEngine(LinearisedEngine):
                 raise GSTError(f"pyadjoint cannot differentiate this model ({type(error).__name__}: {error}). "
                                f"{REMEDY}") from error
             expected = ours(block)
-            if (gap := length(comm, found - expected)) > 1e-6*(size := length(comm, expected)):
-                raise GSTError(f"pyadjoint's derivative of this model is off by {gap/max(size, gap):.1e} from that of "
+            if (gap := relative_differences(comm, other.fields, found[0], expected[0]).max()) > AGREEMENT:
+                raise GSTError(f"pyadjoint's derivative of this model is off by {gap:.1e} from that of "
                                f"the recorded equations, from a fault of its own or a loose solver tolerance. {REMEDY}")
 
 

@@ -14,7 +14,6 @@ from ..support.forms import symbols, weighted_terms
 from ..support.maps import Erasure, Map
 from ..support.parallel import Array
 from ..support.spaces import Layout
-from ..tape import adapter
 from ..tape.dirichlet import fixed_unknowns
 from ..tape.records import Assembly, Node, layout_of
 from ..templates.state import State
@@ -67,8 +66,7 @@ class AssemblyOperation(Operation[Assembly]):
     def _sum(self) -> FormSum:
         record, layout = self.record, self._layout_of_sum()
         integrals, vectors = separate(record.form)
-        parameters, _ = adapter.assembly_settings(record.form)
-        pattern = integrals and self.context.templates.pattern([integrals], record.reads, parameters)
+        pattern = integrals and self.context.templates.pattern([integrals], record.reads, record.compiler_parameters)
         return FormSum(pattern.bind(record.inputs) if pattern else None,
                        vector_sum(vectors, record.reads, record.inputs, layout), layout)
 
@@ -78,7 +76,7 @@ class AssemblyOperation(Operation[Assembly]):
     @cached_property
     def _finish(self) -> Map | None:
         """What is done to the sum."""
-        _, bcs = adapter.assembly_settings(self.record.form)
+        bcs = self.record.bcs
         return Erasure(np.flatnonzero(fixed_unknowns(self.layout.space, bcs))) if bcs else None
 
     def evaluate(self, state: State) -> Array:

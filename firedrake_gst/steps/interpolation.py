@@ -10,15 +10,27 @@ import ufl
 
 from ..errors import StepError
 from ..solvers.store import Store
+from ..support.forms import is_empty
 from ..support.maps import Column, Map, Scaling, SparseMatrix, Transposed
-from ..support.matrices import without_zeros
+from ..support.matrices import from_local_rows, joined, without_zeros, zero_matrix
 from ..support.parallel import Array, generator, length
-from ..support.spaces import Layout, owned_values, plain_space, set_owned_values
+from ..support.spaces import (
+    Layout,
+    has_real_part,
+    is_real,
+    local_size,
+    owned_values,
+    plain_space,
+    relative_differences,
+    set_owned_values,
+)
 from ..tape.records import AdjointInterpolation, Interpolation, Node, layout_of, zeros_like
 from ..templates.state import State
 from ..templates.template import BoundForm, Template
 from .assembly import AssemblyOperation
 from .step import Operation, Step
+
+AGREEMENT = 1e-10  # between an interpolation and its matrix, in each field
 
 
 class InterpolationOperation(Operation[Interpolation]):
@@ -67,11 +79,35 @@ class InterpolationOperation(Operation[Interpolation]):
         return owned_values(fd.get_interpolator(self._symbolic(template, **changes)).assemble(tensor=result))
 
     def _matrix(self, template: Template, node: Node) -> SparseMatrix:
-        matrix = _assembled(self._symbolic(template))
+        matrix = self._by_fields(template) if has_real_part(layout_of(node).space) else _assembled(self._symbolic(template))
         if (checked := (*self._key(template), "checked")) not in template.cache:
             self._check(matrix, template, node)
             template.cache[checked] = True
         return matrix
+
+    def _by_fields(self, template: Template) -> SparseMatrix:
+        """Firedrake has no matrix with entries for a Real field, so each of its numbers is given a column here."""
+        argument, = ufl.algorithms.extract_arguments(template.form)
+        spaces, comm = [plain_space(part) for part in argument.function_space()], self.layout.comm
+
+        def interpolated(index: int, value: ufl.core.expr.Expr) -> ufl.Interpolate | None:
+            parts = [value if other == index else ufl.zero(space.value_shape) for other, space in enumerate(spaces)]
+            whole = ufl.as_vector([part[entry] for part in parts for entry in np.ndindex(part.ufl_shape)])
+            operand = ufl.replace(template.form, {argument: whole})
+            return None if is_empty(operand) else fd.interpolate(operand, self.layout.space, **self.record.options)
+
+        blocks = []
+        for index, space in enumerate(spaces):
+            sizes = local_size(space), space.dim()
+            if is_real(space):
+                units = [interpolated(index, fd.Constant(unit.reshape(space.value_shape))) for unit in np.eye(sizes[1])]
+                columns = [np.zeros(self.layout.size) if unit is None else owned_values(fd.assemble(unit)) for unit in units]
+                blocks.append(from_local_rows(comm, np.array(columns).T, sizes))
+            elif (field := interpolated(index, fd.TrialFunction(space))) is None or len(field.arguments()) < 2:
+                blocks.append(zero_matrix(comm, self.layout.size, sizes[0]))
+            else:
+                blocks.append(_assembled(field).matrix)
+        return SparseMatrix(joined([blocks]))
 
     def _check(self, matrix: SparseMatrix, template: Template, node: Node) -> None:
         """Where cells disagree about a shared node, interpolation takes one value and its matrix adds them up."""
@@ -81,10 +117,10 @@ class InterpolationOperation(Operation[Interpolation]):
         operand = ufl.replace(template.form, {argument: set_owned_values(fd.Function(source.space), direction)})
         options = {**self.record.options, "default_missing_val": None}
         expected = owned_values(fd.Function(self.layout.space).interpolate(operand, **options))
-        if not np.isfinite(size := length(comm, expected)):
+        if not np.isfinite(length(comm, expected)):
             raise StepError("the interpolated expression has no finite derivative at the recorded state, as sqrt(u) "
                             "has none at zero. Regularise it.")
-        if length(comm, matrix.apply(direction[None])[0] - expected) > 1e-10*size:
+        if np.any(relative_differences(comm, self.layout.fields, matrix.apply(direction[None])[0], expected) > AGREEMENT):
             raise StepError("a discontinuous expression is interpolated into a continuous space, so the result "
                             "depends on the order of the cells. Use project, or a discontinuous space.")
 
@@ -109,4 +145,4 @@ class AdjointInterpolationOperation(AssemblyOperation):
 
 
 def _assembled(interpolation: Any) -> SparseMatrix:
-    return SparseMatrix(without_zeros(fd.get_interpolator(interpolation).assemble(mat_type="aij").petscmat))
+    return SparseMatrix(without_zeros(fd.get_interpolator(interpolation).assemble(bcs=(), mat_type="aij").petscmat))

@@ -10,9 +10,12 @@ from .combination import CombinationOperation
 from .context import Context
 from .foreign import ForeignOperation
 from .interpolation import AdjointInterpolationOperation, InterpolationOperation
-from .selection import SelectionOperation
+from .limiting import LimitingOperation
+from .numbers import NumbersOperation
+from .selection import OverwriteOperation, SelectionOperation
 from .solve import SolveOperation
 from .step import Operation
+from .transfer import TransferOperation
 
 OPERATIONS: dict[type, Any] = {
     records.Selection: SelectionOperation,
@@ -21,6 +24,10 @@ OPERATIONS: dict[type, Any] = {
     records.Interpolation: InterpolationOperation,
     records.AdjointInterpolation: AdjointInterpolationOperation,
     records.Solve: SolveOperation,
+    records.Overwrite: OverwriteOperation,
+    records.Numbers: NumbersOperation,
+    records.Limiting: LimitingOperation,
+    records.Transfer: TransferOperation,
     records.Foreign: ForeignOperation,
 }
 

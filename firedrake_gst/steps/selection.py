@@ -4,7 +4,7 @@ from __future__ import annotations
 from ..solvers.store import Store
 from ..support.maps import Erasure, Map, Placement, Scaling
 from ..support.parallel import Array
-from ..tape.records import Node, Selection, layout_of, zeros_like
+from ..tape.records import Node, Overwrite, Selection, layout_of, zeros_like
 from ..templates.state import State
 from .step import Operation, Step
 
@@ -32,3 +32,14 @@ class SelectionOperation(Operation[Selection]):
             terms.append((record.source, Scaling() if is_copy else Placement(
                 layout_of(record.source).size, picks, self.layout.size, places)))
         return Step(record, terms)
+
+
+class OverwriteOperation(SelectionOperation):
+    record: Overwrite
+
+    def evaluate(self, state: State) -> Array:
+        record = self.record
+        result = zeros_like(record.output) if record.base is None else state[record.base].copy()
+        if record.values is not None:
+            result[record.places] = record.values
+        return result

@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import GSTError, naming_step
 from ..support.parallel import Array, anywhere
 from ..tape import adapter
-from ..tape.records import Combination, Node, Selection, Solve, layout_of, zeros_like
+from ..tape.records import Combination, Node, Overwrite, Selection, Solve, layout_of, zeros_like
 from ..tape.snapshots import Snapshot
 from ..tape.window import Window
 from ..templates.state import Trial, digest_of
@@ -33,11 +33,7 @@ class Trajectory:
         self._digests: dict[Node, bytes] = {}
         self._inputs = {end.node for end in window.inputs}
         self._outputs = {end.node for end in window.outputs}
-        self._snapshots = {
-            end.node: end.given.values for end in (*window.inputs, *window.outputs)
-            if isinstance(end.given, Snapshot) and end.given.values is not None
-            and end.given.evaluation == tape.recompute_count
-            and adapter.whole_function(end.given.function) is end.node.owner}
+        self._snapshots, self.first_snapshots = (self._taken_at(count) for count in (tape.recompute_count, 0))
         self._stale = self._stale_nodes(distrust)
 
     def pin(self, progress: Callable[[str], None]) -> None:
@@ -69,6 +65,8 @@ class Trajectory:
         """The value that the model itself last showed for a node: in a snapshot, or in the Function still."""
         if node in self._snapshots:
             return self._snapshots[node]
+        if node.seen is not None and not self.is_reevaluated:
+            return node.seen()
         is_intact = node.is_last and (node.variable is None or node.owner.block_variable is node.variable)
         if is_intact and not (self.is_reevaluated and node.producer):
             return layout_of(node).read(node.owner).copy()
@@ -78,6 +76,12 @@ class Trajectory:
         """A value outside the window, if it is at hand without computing."""
         held, saved = self.held_outside(node), None if node.overwritten else self._saved(node)
         return saved() if held is None and saved is not None else held
+
+    def _taken_at(self, evaluation: int) -> dict[Node, Array]:
+        """The values of the ends, from the snapshots that were taken after so many evaluations of the tape."""
+        return {end.node: end.given.values for end in (*self.window.inputs, *self.window.outputs)
+                if isinstance(end.given, Snapshot) and end.given.values is not None and end.given.evaluation == evaluation
+                and adapter.whole_function(end.given.function) is end.node.owner}
 
     def _stale_nodes(self, distrust: bool) -> set[Node]:
         """What pyadjoint may have recomputed wrongly, because it does not know all that it depends on."""
@@ -131,6 +135,10 @@ class Trajectory:
         return lambda: layout_of(node).read(adapter.restored(variable, saved))
 
     def _from_tape(self, node: Node) -> Array | Reader | None:
+        if node.seen is not None and not (self.is_reevaluated and (node.producer or self._saved(node))):
+            return node.seen
+        if isinstance(node.producer, Overwrite):
+            return None
         if node in self._stale:
             return self.held_outside(node) if node in self._outputs and not self.is_reevaluated else None
         saved = self._saved(node)

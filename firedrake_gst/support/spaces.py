@@ -4,7 +4,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -12,9 +12,14 @@ from mpi4py import MPI
 from ufl.duals import is_dual
 
 from ..errors import GSTError
-from .parallel import Array, total
+from .parallel import Array, anywhere, total
 
 FIELDS = (fd.Function, fd.Cofunction)
+Field: TypeAlias = fd.Function | fd.Cofunction
+
+
+def name_of(symbol: Field | fd.Constant) -> str:
+    return repr(symbol.name if isinstance(symbol, fd.Constant) else symbol.name())
 
 
 def is_real(space: Any) -> bool:
@@ -86,6 +91,12 @@ def field_slices(spaces: Sequence[Any]) -> list[slice]:
 def field_lengths(comm: MPI.Comm, fields: Sequence[slice], values: Array) -> Array:
     """The Euclidean length of each field. Fields have units of their own, so these must never be added or compared."""
     return np.sqrt(total(comm, [np.vdot(values[field], values[field]) for field in fields]))
+
+
+def relative_differences(comm: MPI.Comm, fields: Sequence[slice], first: Array, second: Array) -> Array:
+    """For each field, over the longer of its two values."""
+    sizes = np.maximum(field_lengths(comm, fields, first), field_lengths(comm, fields, second))
+    return field_lengths(comm, fields, first - second)/np.where(sizes > 0, sizes, 1)
 
 
 def owned_values(function: Any) -> Array:
@@ -190,6 +201,18 @@ class Side:
                 raise GSTError(f"{what} is not on the function space of {name}. Interpolate it into that space.")
             parts.append(vector_values(function))
         return np.concatenate(parts)
+
+    def write(self, given: Any, values: Array) -> None:
+        """Into the user's own Functions, unless they have these values already."""
+        for function, part in zip(as_list(given), self.split(values)):
+            if anywhere(self.comm, not np.array_equal(vector_values(function), part, equal_nan=True)):
+                set_owned_values(function, part)
+
+
+def side_of(given: fd.Function | Sequence[fd.Function]) -> Side:
+    spaces = [function.function_space() for function in as_list(given)]
+    return Side([space if is_restricted(space) else plain_space(space) for space in spaces],
+                list(map(name_of, as_list(given))), isinstance(given, (list, tuple)))
 
 
 def vector_values(function: Any) -> Array:

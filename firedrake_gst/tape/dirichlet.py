@@ -6,9 +6,10 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from pyop2 import op2
 
 from ..support.parallel import Array
-from ..support.spaces import local_size, owned_values, piece_indices, plain_space, set_owned_values
+from ..support.spaces import is_restricted, local_size, owned_values, piece_indices, plain_space, primal, set_owned_values
 from .records import DirichletRegion
 
 
@@ -19,6 +20,14 @@ def fixed_unknowns(space: Any, bcs: list[Any]) -> Array:
         bc.zero(ones)
     with ones.dat.vec_ro as vector:
         return vector.array_r == 0
+
+
+def subset_places(space: Any, subset: tuple[op2.Set | None, ...]) -> Array:
+    """The owned unknowns of the plain space that lie on these nodes of each field. None stands for all nodes."""
+    marked = fd.Function(primal(space) if is_restricted(space) else plain_space(space))
+    for array, nodes in zip(marked.dat, subset):
+        array.data[nodes.owned_indices if isinstance(nodes, op2.Subset) else ...] = 1
+    return np.flatnonzero(owned_values(marked))
 
 
 class HomogeneousBC:

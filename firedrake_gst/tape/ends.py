@@ -2,7 +2,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -72,6 +72,27 @@ def input_end(graph: Graph, given: Any, upstream: list[Record]) -> End:
     return _end(graph, given, node)
 
 
+def without_guess(graph: Graph, end: End, inputs: list[End], upstream: list[Record]) -> End:
+    """The unknown of the solves, listed beside the older time levels, stands for its guess and not for the first result."""
+    if is_pinned(end.given) or len(inputs) == 1 or not _is_solved(end.node):
+        return end
+    history, used = graph.history(end.node.owner), {node for record in upstream for node in record.data()}
+    index = history.index(end.node)
+    reached = {other.node for other in inputs if other.node is not end.node}
+    for record in upstream:
+        if not reached.isdisjoint(record.dependencies()):
+            reached.add(record.output)
+    if end.node in reached and all(_is_solved(node) for node in history[index:] if node in used):
+        return replace(end, node=history[index - 1])
+    return end
+
+
+def _is_solved(node: Node) -> bool:
+    record = node.producer
+    return isinstance(record, Solve) or (
+        isinstance(record, Selection) and record.source is not None and isinstance(record.source.producer, Solve))
+
+
 def _end(graph: Graph, given: Any, node: Node) -> End:
     function = function_of(given)
     view, space = graph.storage.view(function), function.function_space()
@@ -84,7 +105,7 @@ def _end(graph: Graph, given: Any, node: Node) -> End:
 def _history(graph: Graph, function: Any, role: str) -> list[Node]:
     if not graph.knows(function):
         raise GSTError(f"{role}: the Function {function.name()!r} is not on the tape, so the output does not depend on "
-                       "the input. Call continue_annotation() before the model uses it, and copy Functions with "
+                       "the input. Call record() or continue_annotation() before it is used, and copy Functions with "
                        "assign, not through their arrays.")
     return graph.history(function)
 
@@ -128,7 +149,8 @@ def _adjustments(history: list[Node], upstream: list[Record]) -> int:
     solved = {record.position for record in upstream if isinstance(record, (Solve, Foreign))}
 
     def is_in_place(before: Node, after: Node) -> bool:
-        return bool(readers[before]) and after.position not in solved and all(
+        is_on_subset = any(record.subset is not None for record in readers[before])  # as bc.apply is
+        return bool(readers[before]) and after.position not in solved and not is_on_subset and all(
             record.position == after.position and overlap(_read_piece(record), _written_piece(after))
             for record in readers[before])
 

@@ -5,25 +5,31 @@ follows the blocks in order instead, keeping the current value of every piece of
 """
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
+from functools import partial
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 from mpi4py import MPI
+from pyop2 import op2
 
 from ..support.forms import symbols
-from ..support.spaces import FIELDS, Layout, is_real, is_restricted, plain_space
+from ..support.parallel import Array
+from ..support.spaces import FIELDS, Field, Layout, is_real, is_restricted, plain_space
 from . import adapter
-from .dirichlet import HomogeneousBC
-from .records import Combination, DirichletRegion, Interpolation, Node, Record, Selection, Solve
+from .dirichlet import HomogeneousBC, subset_places
+from .notes import Note, RecordBlock, note_of
+from .records import Combination, DirichletRegion, Interpolation, Node, Overwrite, Record, Selection, Solve
 from .restricted import find_copies
+from .sightings import Sightings, laid_out
 from .storage import Storage
 
 
 class Graph:
-    def __init__(self, tape: Any, comm: MPI.Comm, also: Iterable[Any]):
+    def __init__(self, tape: Any, comm: MPI.Comm, also: Iterable[Any], last_note: Note | None = None):
+        """`also` are Functions that no block need mention. `last_note` follows the last block."""
         self.tape, self.comm = tape, comm
         self.blocks = list(tape.get_blocks())
         self.positions = {id(block): position for position, block in enumerate(self.blocks)}
@@ -37,16 +43,39 @@ class Graph:
 
         reader = adapter.BlockReader()
         described = [reader.records(block) for block in self.blocks]
+        for block, group in zip(self.blocks, described):
+            for record in group:
+                record.block = block
         records = [record for group in described for record in group]
         also = list(also)
-        self.storage = Storage([*(obj for record in records for obj in (*record.reads, record.target)), *also])
+        self._sightings = Sightings(comm, [*map(note_of, self.blocks), last_note])
+        self.storage = Storage([*(obj for record in records for obj in (*record.reads, record.target)), *also,
+                                *self._sightings.owners])
         self._copies = find_copies(tape, comm, described, also)
+        self._subsets: dict[Hashable, Array] = {}
+        self._seen_fields: dict[Node, dict[int, Array]] = {}
         self._block_start = 0
         for block, group in zip(self.blocks, described):
             self._position += 1
+            self._add_sightings()
             self._add_block(block, group)
+        self._position += 1
+        self._add_sightings()
         for history in self._histories.values():
             history[-1].is_last = True
+            if len(history) == 1 and history[0].variable is not None and adapter.is_inherited(history[0].variable, tape):
+                history[0].variable = None  # the Function itself has the values of this run
+        for block in self.blocks:
+            for variable in block.get_dependencies():
+                adapter.claim(variable, tape)
+
+    def __del__(self) -> None:
+        # Nodes and records refer to each other. Left to the collector, they would keep a dropped tape alive for a time
+        # that differs from rank to rank, and pyadjoint's next recording would differ too.
+        for record in self.records:
+            vars(record.output).clear()
+        for item in (*self.records, *(node for history in self._histories.values() for node in history)):
+            vars(item).clear()
 
     def history(self, obj: Any) -> list[Node]:
         """All the values of the storage that `obj` is a piece of."""
@@ -79,21 +108,41 @@ class Graph:
             self._layouts[space] = self._layouts.setdefault(plain, Layout(self.comm, plain))
         return self._layouts[space]
 
+    def _add_sightings(self) -> None:
+        for sighting in self._sightings.at(self._position):
+            root, index = self.storage.holder(sighting.array) or (sighting.owner, 0)
+            history, layout = self.history(root), self.layout(root)
+            assert layout is not None
+            if sighting.write is None:
+                assert sighting.values is not None
+                fields = self._seen_fields.setdefault(history[-1], {})
+                fields[index] = sighting.values
+                if len(fields) == len(layout.fields):
+                    history[-1].seen = partial(laid_out, root, layout, fields)
+                continue
+            is_whole = len(layout.fields) == 1
+            record = Overwrite(
+                base=None if is_whole and sighting.is_held else history[-1], path=() if is_whole else (index,),
+                places=np.arange(layout.size)[layout.fields[index]], write=sighting.write, is_held=sighting.is_held,
+                values=None if sighting.values is None else laid_out(root, layout, {index: sighting.values}))
+            record.unseen = record.inputs
+            history.append(self._add(record, layout, root))
+            history[-1].overwritten = True
+
     def _add_block(self, block: Any, records: list[Record]) -> None:
         if merged := adapter.merged_variables(block):
             self._note_merge(*merged)
             return
         for variable in block.get_dependencies():
-            self._note_read(variable)
+            self._note_read(variable, note_of(block) is not None)
         for record in records:
-            record.block = block
             self._connect(record)
         for record in records:
             self._write(record, block.get_outputs()[getattr(record, "output_index", 0)])
         if records:
             self._block_start = self._position + 1
 
-    def _note_read(self, variable: Any) -> None:
+    def _note_read(self, variable: Any, is_watched: bool) -> None:
         """pyadjoint saves a value when it is first read, so its checkpoint is of the value that is current then."""
         obj = variable.output
         if variable in self._saved or self.storage.view(obj).root is not obj or self.layout(obj) is None:
@@ -102,6 +151,9 @@ class Graph:
         history = self.history(obj)
         if variable in self.nodes:
             self.nodes[variable].variable = None
+        elif history[-1].variable is not None and is_watched:  # any change has been seen
+            self.nodes[variable] = history[-1]
+            return
         elif history[-1].variable is not None:  # stop_annotating(modifies=...) began a new variable
             history.append(Node(self.layout(obj), obj, self._position, replaces=history[-1]))
         history[-1].variable = variable
@@ -120,7 +172,8 @@ class Graph:
 
     def _connect(self, record: Record) -> None:
         record.inputs = [self._read(obj) for obj in record.reads]
-        known = {id(variable.output) for variable in record.block.get_dependencies()} if record.block else set()
+        is_firedrakes = record.block is not None and not isinstance(record.block, RecordBlock)
+        known = {id(variable.output) for variable in record.block.get_dependencies()} if is_firedrakes else set()
         record.unseen = [node for obj, node in zip(record.reads, record.inputs)
                          if id(obj) not in known or not self._is_tracked(obj)]
         if isinstance(record, Interpolation) and record.is_partial:
@@ -146,7 +199,7 @@ class Graph:
         equation = record.equation
         if equation.reads_old_unknown:
             # Firedrake puts the boundary values into the unknown before it assembles anything.
-            for bc in [] if equation.is_projection else bcs:
+            for bc in bcs if record.applies_bcs_first else []:
                 record.guess = self._add(Selection(
                     base=record.guess, source=record.boundary, places=bc.places, picks=bc.places,
                     base_is_data=True), layout)
@@ -176,6 +229,10 @@ class Graph:
         if adapter.saves_after_writing(record.block) and self._saved.get(previous.variable, -1) >= self._block_start:
             previous.overwritten = True
         node = self._add(record, self.layout(target), target)
+        if record.subset is not None:
+            places = self._places(target, record.subset)
+            node = self._add(Selection(base=self._read(target), source=node, places=places, picks=places,
+                                       base_is_data=True, subset=record.subset), self.layout(target), target)
         view = self.storage.view(target)
         if self._is_tracked(target):
             node.variable = variable
@@ -189,8 +246,14 @@ class Graph:
             copy = self._copies[id(target)]
             self.history(copy).append(self._add(Selection(source=node, unseen=[node]), self.layout(copy), copy))
 
+    def _places(self, target: Field, subset: tuple[op2.Set | None, ...]) -> Array:
+        key = tuple(map(id, subset)), self.layout(target)
+        if key not in self._subsets:
+            self._subsets[key] = subset_places(target.function_space(), subset)
+        return self._subsets[key]
+
     def _add(self, record: Record, layout: Layout | None, owner: Any = None) -> Node:
-        record.position = self._position
+        record.position, record.line = self._position, self._sightings.line(self._position)
         record.output = Node(layout, owner, self._position, record)
         self.records.append(record)
         return record.output

@@ -1,15 +1,20 @@
 """What the model did, described without pyadjoint's blocks: values (nodes) and the records that make them."""
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
+import firedrake as fd
 import numpy as np
+import ufl
+from pyop2 import op2
 
 from ..support.parallel import Array
 from ..support.spaces import Layout
 
 Path = tuple[int, ...]
+Symbol: TypeAlias = fd.Function | fd.Cofunction | fd.Constant
 
 
 @dataclass(eq=False)
@@ -24,6 +29,7 @@ class Node:
     overwritten: bool = False  # saved only after an in-place update, so the checkpoint is of a later value
     replaces: Node | None = None  # the value before, if the owner was declared to have changed off the tape
     is_last: bool = False  # the owner still holds it
+    seen: Callable[[], Array] | None = None  # reads the values, if `record` saw them
 
 
 @dataclass(eq=False, kw_only=True)
@@ -34,6 +40,8 @@ class Record:
     reads: list[Any] = field(default_factory=list)
     block: Any = None
     position: int = -1
+    line: str | None = None  # of the user's script, if `record` was watching
+    subset: tuple[op2.Set | None, ...] | None = None  # for each field of the target, the nodes that take the result
     inputs: list[Node] = field(default_factory=list)  # those of `reads` come first, in order
     output: Node = field(init=False)
     unseen: list[Node] = field(default_factory=list)  # inputs that pyadjoint does not know to be inputs
@@ -66,6 +74,34 @@ class Selection(Record):
 
 
 @dataclass(eq=False, kw_only=True)
+class Overwrite(Selection):
+    """New values from a write that was seen, but is no operation that we know. None on a rank that saw no change."""
+
+    values: Array | None
+    write: str  # where in the script
+    is_held: bool
+
+
+@dataclass(eq=False, kw_only=True)
+class Numbers(Record):
+    """An assignment to a Constant or to a Real-space Function, with a scalar expression for each of its numbers."""
+
+    entries: list[Any]
+
+
+@dataclass(eq=False, kw_only=True)
+class Limiting(Record):
+    """Firedrake's vertex-based slope limiter."""
+
+
+@dataclass(eq=False, kw_only=True)
+class Transfer(Record):
+    """Between two levels of a mesh hierarchy."""
+
+    name: str  # prolong, inject or restrict
+
+
+@dataclass(eq=False, kw_only=True)
 class Combination(Record):
     """An assignment: a sum of fields with weights that are numbers."""
 
@@ -77,6 +113,8 @@ class Assembly(Record):
     """A form assembled into a number or a Cofunction."""
 
     form: Any
+    compiler_parameters: dict[str, Any] = field(default_factory=dict)
+    bcs: list[fd.DirichletBC] = field(default_factory=list)  # where the result is set to zero
 
 
 @dataclass(eq=False, kw_only=True)
@@ -142,6 +180,7 @@ class Equation:
     single_step: bool  # one Newton step that does not solve the equation, so the guess is data
     is_projection: bool = False
     may_have_lost_preconditioner: bool = False  # the problem is gone, and only it knew whether it had a Jp
+    callbacks: tuple[str, ...] = ()  # the names of those that the solver was given
 
     @property
     def reads_old_unknown(self) -> bool:
@@ -154,6 +193,8 @@ class Solve(Record):
     equation: Equation
     conditions: list[tuple[DirichletRegion, Any]]  # each with its boundary value
     unsettled: list[Any]  # symbols that entered or left a condition's value, at a time that the tape does not know
+    applies_bcs_first: bool = True  # to the unknown, before anything is assembled
+    solution: fd.Function | None = None  # the user's Function, if `record` saw a restricted solver copy to it
     guess: Node = field(init=False)
     boundary: Node | None = None  # the boundary values, with zeros elsewhere
 
@@ -175,3 +216,12 @@ def layout_of(node: Node) -> Layout:
 
 def zeros_like(node: Node) -> Array:
     return np.zeros(layout_of(node).size)
+
+
+def expressions_of(record: Record) -> list[Any]:
+    """The UFL forms and expressions that a record evaluates."""
+    if isinstance(record, Solve):
+        found = [record.equation.lhs, record.equation.rhs, *(value for _, value in record.conditions)]
+    else:
+        found = [getattr(record, "form", None), getattr(record, "expression", None), *getattr(record, "entries", ())]
+    return [expression for expression in found if isinstance(expression, (ufl.BaseForm, ufl.core.expr.Expr))]

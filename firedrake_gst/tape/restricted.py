@@ -1,7 +1,7 @@
 """The Functions that ``restrict=True`` solvers write to.
 
 Such a solver solves for a private Function on a restricted space and copies it to the user's, off the tape. No block
-names the user's Function, so we recognise it by its values.
+names the user's Function, so unless `record` saw it we recognise it by its values.
 """
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from mpi4py import MPI
 from ..support.parallel import anywhere
 from ..support.spaces import is_restricted, owned_values, plain_space, same_space
 from . import adapter
+from .notes import note_of
 from .records import Record, Solve
 
 
@@ -27,8 +28,9 @@ def find_copies(tape: Any, comm: MPI.Comm, described: list[list[Record]], also: 
     in_use = {id(obj) for record in records for obj in record.reads if obj is not record.target} | set(map(id, also))
     functions = {id(whole): whole for whole in map(adapter.whole_function, (
         *(obj for record in records for obj in record.reads), *also)) if isinstance(whole, fd.Function)}
-    copies = {}
-    for private in {id(solve.target): solve.target for solve in solves if id(solve.target) not in in_use}.values():
+    copies = {id(solve.target): solve.solution for solve in solves if solve.solution is not None}
+    unwatched = [solve.target for solve in solves if note_of(solve.block) is None and id(solve.target) not in in_use]
+    for private in {id(target): target for target in unwatched}.values():
         space = plain_space(private.function_space())
         last = max(index for index, record in enumerate(records) if record.target is private)
         written_later = {id(adapter.whole_function(record.target)) for record in records[last:]}

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
-from pyadjoint import Control, get_working_tape, stop_annotating
+from pyadjoint import Control, stop_annotating
 
 from ..errors import GSTError
 from ..support.parallel import Array
@@ -27,23 +27,6 @@ class Snapshot:
 
     def __repr__(self) -> str:
         return f"snapshot({self.function.name()})"
-
-
-def snapshot(f: Any) -> Snapshot:
-    """Pin the value that a Function has on the tape now.
-
-    Parameters
-    ----------
-    f : firedrake.Function
-        A Function, subfunction or component.
-
-    Returns
-    -------
-    Snapshot
-        It serves as ``ic``, as ``final`` or as a horizon, whatever happens to `f` later.
-    """
-    _require_function(f, "The argument of snapshot")
-    return pin(f, get_working_tape(), keep_values=True)
 
 
 def pin(function: Any, tape: Any, keep_values: bool = False) -> Snapshot:
@@ -69,11 +52,11 @@ def read_ends(given: Any, role: str, tape: Any) -> list[Any]:
     if not items:
         raise GSTError(f"{role} is an empty list. Give at least one Function.")
     for item in items:
-        _require_function(function_of(item), role)
+        require_function(function_of(item), role)
     return items
 
 
-def _require_function(obj: Any, role: str) -> None:
+def require_function(obj: Any, role: str) -> None:
     if isinstance(obj, (fd.Constant, float)):
         raise GSTError(f"{role} is a {type(obj).__name__}, which has no function space and so no norm. Hold the number "
                        "in a Function(FunctionSpace(mesh, 'R', 0)) in the model, and pass that.")

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from pyop2.types import DataCarrier
+
 from ..support.parallel import Array
-from ..support.spaces import FIELDS, piece_indices, plain_space
+from ..support.spaces import FIELDS, Field, piece_indices, plain_space
 from . import adapter
 from .records import Path
 
@@ -43,6 +45,10 @@ class Storage:
         if id(obj) not in self._views:
             self._views[id(obj)] = obj, self._locate(obj)  # holding the object keeps its id unique
         return self._views[id(obj)][1]
+
+    def holder(self, array: DataCarrier) -> tuple[Field, int] | None:
+        """The Function that owns an array, and which of its fields that is."""
+        return self._holders.get(id(array))
 
     def _locate(self, obj: Any) -> View:
         if not isinstance(obj, FIELDS):

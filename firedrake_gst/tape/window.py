@@ -7,23 +7,31 @@ from typing import Any
 
 import firedrake as fd
 
-from ..support.spaces import FIELDS
-from .ends import input_end, output_end
+from ..support.spaces import FIELDS, name_of
+from .ends import input_end, output_end, without_guess
 from .graph import Graph
+from .notes import Note
 from .records import (
     AdjointInterpolation,
     Assembly,
     Combination,
     Interpolation,
+    Limiting,
     Node,
+    Numbers,
+    Overwrite,
     Record,
     Selection,
     Solve,
+    Transfer,
+    Unsupported,
 )
 from .snapshots import function_of
 
 KINDS = {Solve: "the solve for", Assembly: "the assembly of", Interpolation: "the interpolation into",
-         Combination: "the assignment to", Selection: "the update of", AdjointInterpolation: "the interpolation into"}
+         Combination: "the assignment to", Selection: "the update of", AdjointInterpolation: "the interpolation into",
+         Overwrite: "the write to", Numbers: "the assignment to", Limiting: "the limiter on", Transfer: "the transfer to",
+         Unsupported: "the operation on"}
 
 
 def leading_to(nodes: Iterable[Node], records: list[Record]) -> list[Record]:
@@ -39,21 +47,26 @@ def leading_to(nodes: Iterable[Node], records: list[Record]) -> list[Record]:
 class Window:
     """The records through which the outputs depend on the inputs, in the order of the tape."""
 
-    def __init__(self, tape: Any, ic: list[Any], final: list[Any]):
+    def __init__(self, tape: Any, ic: list[Any], final: list[Any], last_note: Note | None = None,
+                 is_whole_tape: bool = False):
+        """`is_whole_tape` says that the tape holds one call of a model, and nothing else."""
+        self.is_whole_tape = is_whole_tape
         functions = [function_of(given) for given in (*ic, *final)]
         self.comm = functions[0].function_space().comm
-        self.graph = graph = Graph(tape, self.comm, functions)
+        self.graph = graph = Graph(tape, self.comm, functions, last_note)
         self.outputs = [output_end(graph, given) for given in final]
         self.upstream = leading_to((end.node for end in self.outputs), graph.records)
         self.inputs = [input_end(graph, given, self.upstream) for given in ic]
+        self.inputs = [without_guess(graph, end, self.inputs, self.upstream) for end in self.inputs]
         self.active = {end.node for end in self.inputs}
         for record in graph.records:
             if not self.active.isdisjoint(record.dependencies()):
                 self.active.add(record.output)
         self.records = [record for record in self.upstream if not self.active.isdisjoint(record.dependencies())]
-        self.steps = [record for record in self.records if not isinstance(record, (Selection, Combination))]
+        self.steps = [record for record in self.records if not isinstance(record, (Selection, Combination, Numbers))]
         self._step_positions = [record.position for record in self.steps]
         self.start = self.records[0].position if self.records else 0
+        self.is_watched = all(record.line is not None for record in self.records)
 
     def steps_before(self, position: int) -> int:
         """How many steps are done once the block at this position is."""
@@ -63,10 +76,11 @@ class Window:
         """How messages name a record. Steps are the solves, assemblies and interpolations of the window."""
         step = max(1, self.steps_before(record.position))
         owner = record.output.owner
-        name = repr(owner.name()) if isinstance(owner, FIELDS) else "a number" if owner is not None else "a piece"
+        name = name_of(owner) if isinstance(owner, (*FIELDS, fd.Constant)) else "a piece" if owner is None else "a number"
         kind = KINDS.get(type(record), f"the {type(record.block).__name__} for")
         tag = f", tagged {record.block.tag!r}" if record.block is not None and record.block.tag else ""
-        return f"step {step} ({kind} {name}, block {record.position} of the tape{tag})"
+        line = f", at {record.line}" if record.line else ""
+        return f"step {step} ({kind} {name}{line}, block {record.position} of the tape{tag})"
 
     def is_fixed_number(self, node: Node) -> bool:
         """Whether the node is a Constant that never changes, or is made of such alone."""

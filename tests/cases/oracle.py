@@ -77,9 +77,10 @@ def expected(case, count=5):
 
 
 if __name__ == "__main__":
-    from . import kinds, models, pitfalls
+    from . import kinds, models, pitfalls, watched
     table = json.loads(TABLE.read_text())
-    for case in models.RIGHT_ANSWER + models.RIGHT_ANSWER_OR_REFUSAL + kinds.ALL + pitfalls.RIGHT_ANSWER:
+    for case in (models.RIGHT_ANSWER + models.RIGHT_ANSWER_OR_REFUSAL + kinds.ALL + pitfalls.RIGHT_ANSWER
+                 + watched.RIGHT_ANSWER):
         if case.__name__ in sys.argv[1:] or not (sys.argv[1:] or case.__name__ in table):
             table[case.__name__] = expected(case)
             TABLE.write_text("{\n" + ",\n".join(f' "{k}": {json.dumps(v)}' for k, v in table.items()) + "\n}\n")

@@ -1,17 +1,21 @@
 """From blocks to records."""
 from __future__ import annotations
 
+from collections.abc import Hashable
+from copy import copy
 from dataclasses import asdict
 from typing import Any
 
 import firedrake as fd
 import ufl
-from firedrake.adjoint_utils import blocks
 from pyadjoint import Block
 from pyop2 import op2
 
+from ...errors import GSTError
 from ...support.forms import symbols, weighted_terms
 from ...support.spaces import is_real, plain_space, same_space
+from ...support.versions import unknown_firedrake
+from ..notes import Note, RecordBlock, note_of
 from ..records import (
     AdjointInterpolation,
     Assembly,
@@ -22,28 +26,43 @@ from ..records import (
     Interpolation,
     Record,
     Solve,
+    Symbol,
     Unsupported,
 )
 from .conditions import boundary_value, flattened, region_of, unsettled_symbols
-from .equations import free_equation, solver_equation
+from .equations import assembly_settings, free_equation, solver_equation
 from .functions import space_path
 
 # These only tell pyadjoint which Functions share storage, and the graph works that out itself.
-BOOKKEEPING = (blocks.SubfunctionBlock, blocks.FunctionMergeBlock, blocks.DirichletBCBlock)
+BOOKKEEPING = "SubfunctionBlock", "FunctionMergeBlock", "DirichletBCBlock"
+SOLVES = "NonlinearVariationalSolveBlock", "SolveVarFormBlock", "ProjectBlock"
+ASSIGNMENTS = "FunctionAssignBlock", "CofunctionAssignBlock", "ConstantAssignBlock"
+TRUSTED = "SupermeshProjectBlock", "MeshInputBlock"  # to run their own derivatives
+KNOWN = *BOOKKEEPING, *SOLVES, *ASSIGNMENTS, *TRUSTED, "AssembleBlock", "MeshOutputBlock"
+CALLBACKS = [f"{when}_{what}_callback" for when in ("pre", "post") for what in ("function", "jacobian")]
+
+
+def kind_of(block: Block) -> str | None:
+    """The name of one of Firedrake's own blocks. A user's subclass has none, as it may have changed the mathematics."""
+    return type(block).__name__ if type(block).__module__.startswith("firedrake.") else None
 
 
 class BlockReader:
     """Describes blocks as records, looking only once at a form that many blocks share."""
 
     def __init__(self) -> None:
-        self._equations: dict[Any, Equation] = {}
-        self._conditions: dict[int, tuple[DirichletRegion, Any, list[Any]]] = {}
+        self._equations: dict[Hashable, Equation] = {}
+        self._regions: dict[tuple[int, int], DirichletRegion] = {}
+        self._values: dict[int, tuple[Any, list[Symbol]]] = {}
 
-    def records(self, block: Any) -> list[Record]:
-        if isinstance(block, BOOKKEEPING) or not block.get_outputs():
+    def records(self, block: Block) -> list[Record]:
+        kind = kind_of(block)
+        if kind is not None and kind not in KNOWN:  # not even its inputs can be trusted
+            raise GSTError(unknown_firedrake(f"The tape holds Firedrake's {kind}"))
+        if kind in BOOKKEEPING or not block.get_outputs():
             return []
         try:
-            known = self._known(block, block.get_outputs()[0].output)
+            known = self._known(block, kind, block.get_outputs()[0].output)
         except Exception as error:  # an odd block must not stop an analysis that does not pass through it
             known = _unsupported(block, f"its block could not be read ({type(error).__name__}: {error}).")
         if known is not None:
@@ -51,42 +70,57 @@ class BlockReader:
         return [Foreign(target=variable.output, reads=_read_objects(block), output_index=index)
                 for index, variable in enumerate(block.get_outputs())]
 
-    def _known(self, block: Any, target: Any) -> Record | None:
-        # Exact types, as a subclass may have changed the mathematics.
-        kind = type(block)
-        if kind in (blocks.NonlinearVariationalSolveBlock, blocks.SolveVarFormBlock, blocks.ProjectBlock):
+    def _known(self, block: Block, kind: str | None, target: Any) -> Record | None:
+        if isinstance(block, RecordBlock):
+            return copy(block.record)
+        if kind in SOLVES:
             return self._solve(block, target)
-        if kind is blocks.FunctionAssignBlock and block.expr is not None:
-            return _assignment(target, block.expr, symbols(block.expr))
-        if kind in (blocks.FunctionAssignBlock, blocks.function.CofunctionAssignBlock) or (
-                kind is blocks.ConstantAssignBlock and not block.assigned_list):
+        if kind == "FunctionAssignBlock" and block.expr is not None:
+            return assignment(target, block.expr, symbols(block.expr))
+        if kind in ASSIGNMENTS and not getattr(block, "assigned_list", False):
             source = block.get_dependencies()[0].output
-            return _assignment(target, source, [source])
-        if kind is blocks.AssembleBlock:
-            return _assembly(target, block.form)
-        if kind is blocks.MeshOutputBlock:
+            return assignment(target, source, [source])
+        if kind == "AssembleBlock":
+            return _assembly(target, block.form, note_of(block))
+        if kind == "MeshOutputBlock":
             return _unsupported(block, "the mesh moves.")
         return None
 
-    def _solve(self, block: Any, target: Any) -> Record:
-        solvers = getattr(block, "_ad_solvers", None)
-        options = [(name, repr(value) if name == "solver_parameters" else id(value))
-                   for name, value in block.forward_kwargs.items()] if solvers is None else []
-        key = id(solvers), id(block.lhs), id(block.rhs), id(target), tuple(options)
-        if key not in self._equations:
-            self._equations[key] = free_equation(block) if solvers is None else solver_equation(block)
-        equation = self._equations[key]
-        depth = len(space_path(target.function_space()))
-        conditions = [self._condition(bc, depth) for bc in flattened(block.bcs)]
+    def _solve(self, block: Block, target: fd.Function) -> Record:
+        note, bcs = note_of(block), flattened(block.bcs)
+        equation, depth = self._equation(block, target, note), len(space_path(target.function_space()))
+        if note is not None and note.boundary_values is not None:
+            values, unsettled = note.boundary_values, []
+        else:
+            values = [self._last_value(bc)[0] for bc in bcs]
+            unsettled = [symbol for bc in bcs for symbol in self._last_value(bc)[1]]
         return Solve(target=target, reads=equation.symbols + equation.helpers, equation=equation,
-                     conditions=[(region, value) for region, value, _ in conditions],
-                     unsettled=[symbol for _, _, unsettled in conditions for symbol in unsettled])
+                     conditions=[(self._region(bc, depth), value) for bc, value in zip(bcs, values)], unsettled=unsettled,
+                     applies_bcs_first=kind_of(block) != "ProjectBlock",
+                     solution=note.problem.u if note and note.problem and note.problem.restrict else None)
 
-    def _condition(self, bc: Any, depth: int) -> tuple[DirichletRegion, Any, list[Any]]:
-        if id(bc) not in self._conditions:
+    def _equation(self, block: Block, target: fd.Function, note: Note | None) -> Equation:
+        solvers = getattr(block, "_ad_solvers", None)
+        options = [(name, repr(value) if name in ("solver_parameters", "form_compiler_parameters") else id(value))
+                   for name, value in block.forward_kwargs.items()] if solvers is None else []
+        key = id(solvers), id(block.lhs), id(block.rhs), id(target), tuple(options), note is None
+        if key not in self._equations:
+            equation = free_equation(block) if solvers is None else solver_equation(block, note and note.problem)
+            equation.callbacks = tuple(name for name in CALLBACKS if block.forward_kwargs.get(name))
+            equation.is_projection &= note is None  # or else its options are known
+            self._equations[key] = equation
+        return self._equations[key]
+
+    def _region(self, bc: fd.DirichletBC, depth: int) -> DirichletRegion:
+        if (id(bc), depth) not in self._regions:
+            self._regions[id(bc), depth] = region_of(bc, len(bc._indices) - depth)
+        return self._regions[id(bc), depth]
+
+    def _last_value(self, bc: fd.DirichletBC) -> tuple[Any, list[Symbol]]:
+        if id(bc) not in self._values:
             value = boundary_value(bc)
-            self._conditions[id(bc)] = region_of(bc, len(bc._indices) - depth), value, unsettled_symbols(bc, value)
-        return self._conditions[id(bc)]
+            self._values[id(bc)] = value, unsettled_symbols(bc, value)
+        return self._values[id(bc)]
 
 
 def _read_objects(block: Any) -> list[Any]:
@@ -97,7 +131,7 @@ def _unsupported(block: Any, reason: str) -> Record:
     return Unsupported(target=block.get_outputs()[0].output, reads=_read_objects(block), reason=reason)
 
 
-def _assignment(target: Any, expression: Any, reads: list[Any]) -> Record:
+def assignment(target: Any, expression: Any, reads: list[Any]) -> Record:
     fields = [read for read in reads if isinstance(read, fd.Function) and not is_real(read.function_space())]
     if fields and not same_space(plain_space(fields[0].function_space()), plain_space(target.function_space())):
         # Between a mesh and its submesh.
@@ -105,7 +139,8 @@ def _assignment(target: Any, expression: Any, reads: list[Any]) -> Record:
     return Combination(target=target, reads=reads, expression=expression)
 
 
-def _assembly(target: Any, form: Any) -> Record | None:
+def _assembly(target: Any, form: Any, note: Note | None) -> Record | None:
+    parameters, bcs = assembly_settings(form) if note is None else (note.compiler_parameters or {}, note.bcs)
     if isinstance(form, ufl.Interpolate):
         dual, expression = form.argument_slots()
         options = {name: getattr(form.options, name) for name in asdict(type(form.options)())}
@@ -114,7 +149,9 @@ def _assembly(target: Any, form: Any) -> Record | None:
         if form.is_adjoint and _is_plain_sum(dual) and not symbols(expression) and options["access"] is None:
             return AdjointInterpolation(target=target, reads=symbols(dual), form=dual, expression=expression,
                                         options=options)
-    return Assembly(target=target, reads=symbols(form), form=form) if _is_plain_sum(form) else None
+    if not _is_plain_sum(form):
+        return None
+    return Assembly(target=target, reads=symbols(form), form=form, compiler_parameters=parameters, bcs=bcs)
 
 
 def _is_plain_sum(form: Any) -> bool:
@@ -123,15 +160,14 @@ def _is_plain_sum(form: Any) -> bool:
 
 def merged_variables(block: Any) -> tuple[Any, Any] | None:
     """For the block that follows a write to a subfunction: the parent's variables before and after."""
-    if isinstance(block, blocks.FunctionMergeBlock):
+    if kind_of(block) == "FunctionMergeBlock":
         return block.get_dependencies()[1], block.get_outputs()[0]
     return None
 
 
 def saves_after_writing(block: Any) -> bool:
     """Whether Firedrake may record this block's inputs only once it has overwritten its target, as for ``+=``."""
-    return isinstance(block, blocks.AssembleBlock) or (
-        isinstance(block, blocks.FunctionAssignBlock) and block.expr is not None)
+    return kind_of(block) == "AssembleBlock" or (kind_of(block) == "FunctionAssignBlock" and block.expr is not None)
 
 
 def is_differentiable(block: Any) -> bool:
@@ -142,4 +178,4 @@ def is_differentiable(block: Any) -> bool:
 
 
 def is_firedrakes(block: Any) -> bool:
-    return type(block).__module__.startswith("firedrake.")
+    return kind_of(block) is not None

@@ -1,6 +1,7 @@
 """Dirichlet conditions: where they hold, and with which value."""
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any
 
 import firedrake as fd
@@ -17,9 +18,9 @@ from ..records import (
 def region_of(bc: Any, levels: int) -> DirichletRegion:
     """Where a condition holds, within the space that is so many levels above its own."""
     path, space = bc._indices[len(bc._indices) - levels:], bc.function_space()
-    if type(bc).nodes is fd.DirichletBC.nodes:
-        usual = fd.DirichletBC.nodes.func(bc)
-        if not anywhere(space.comm, not np.array_equal(usual, bc.nodes)):
+    with suppress(LookupError):  # a condition that is given its nodes may have a marker that the mesh lacks
+        if type(bc).nodes is fd.DirichletBC.nodes and not anywhere(
+                space.comm, not np.array_equal(fd.DirichletBC.nodes.func(bc), bc.nodes)):
             return DirichletRegion(path, tuple(bc.sub_domain))
     return DirichletRegion(path, (), bc)
 
@@ -44,6 +45,13 @@ def unsettled_symbols(bc: Any, value: Any) -> list[Any]:
     return [symbol for key, symbol in (before | after).items() if (key in before) != (key in after)]
 
 
-def conditions_applied_to(function: Any) -> list[Any]:
-    """The conditions ``bc`` of every ``bc.apply(function)`` made while recording, which leaves no block."""
-    return vars(function).get("bcs", [])
+def conditions_applied_to(function: fd.Function) -> list[tuple[tuple[int, ...], fd.DirichletBC]]:
+    """Each ``bc.apply`` on a Function or a piece of it while annotating, which leaves no block: the piece, and `bc`."""
+    found: list[tuple[tuple[int, ...], fd.DirichletBC]] = [((), bc) for bc in vars(function).get("bcs", [])]
+    is_mixed = len(function.function_space()) > 1
+    for kind in "subfunctions", "_components":
+        for index, piece in enumerate(vars(function).get(kind, ())):
+            if piece is not function:
+                step = (index,) if is_mixed or kind == "_components" else ()
+                found += [((*step, *path), bc) for path, bc in conditions_applied_to(piece)]
+    return found

@@ -34,8 +34,11 @@ def free_equation(block: Any) -> Equation:
                      keywords.get("form_compiler_parameters") or {}, single_step)
 
 
-def solver_equation(block: Any) -> Equation:
-    """The equation of a solver object, which the tape holds as a residual even if it is linear."""
+def solver_equation(block: Any, seen: fd.NonlinearVariationalProblem | None) -> Equation:
+    """The equation of a solver object, which the tape holds as a residual even if it is linear.
+
+    `seen` is its problem, if `record` was watching.
+    """
     solver = block._ad_solvers["forward_nlvs"]
     residual, unknown, jacobian = block.lhs, block.func, block.problem_J
     given = flatten_parameters(block.solver_kwargs.get("solver_parameters") or {})
@@ -50,6 +53,9 @@ def solver_equation(block: Any) -> Equation:
         if _is_derivative(jacobian, residual, unknown):
             jacobian = None
         single_step = _takes_one_step(parameters) and not _is_affine(residual, unknown, jacobian)
+    if seen is not None:
+        return _equation(block, None, parameters, block.solver_kwargs, jacobian, seen.Jp,
+                         seen.form_compiler_parameters or {}, single_step)
     # With a nullspace, the result can depend on the preconditioner. Otherwise it is not worth a collection to be sure.
     has_nullspace = block.solver_kwargs.get("nullspace") is not None
     problem = _reachable_problem(residual, even_without_preconditioner=has_nullspace)

@@ -7,7 +7,8 @@ from typing import Any
 
 import firedrake as fd
 from firedrake.adjoint_utils.checkpointing import DelegatedFunctionCheckpoint
-from pyadjoint import Control, ReducedFunctional
+from pyadjoint import Control, OverloadedType, ReducedFunctional, Tape
+from pyadjoint.block_variable import BlockVariable
 
 
 def has_schedule(tape: Any) -> bool:
@@ -45,26 +46,30 @@ def lent(variables: list[Any], values: Mapping[Any, Any]) -> Iterator[None]:
                 setattr(variable, name, value)
 
 
-@contextmanager
-def detached(functions: list[Any]) -> Iterator[None]:
-    """Take Functions off the tape that they are on, and put them back after."""
-    variables = [function.block_variable for function in functions]
-    try:
-        for function in functions:
-            function.create_block_variable()
-        yield
-    finally:
-        for function, variable in zip(functions, variables):
-            function.block_variable = variable
+def detach(symbol: OverloadedType) -> BlockVariable | None:
+    """Take a Function or a Constant off the tape that it is on. Returns its place there, for `reattach`."""
+    variable = symbol._block_variable()
+    symbol.clear_block_variable()
+    return variable
 
 
-def forget(tape: Any) -> None:
-    """Empty a tape, and cut the links by which the model's Functions would keep its values alive."""
-    for block in tape.get_blocks():
-        for variable in block.get_outputs():
-            if variable.output.block_variable is variable:
-                variable.output.create_block_variable()
-    tape.clear_tape()
+def reattach(symbol: OverloadedType, variable: BlockVariable | None) -> None:
+    if variable is None:
+        symbol.clear_block_variable()
+    else:
+        symbol.block_variable = variable
+
+
+def claim(variable: BlockVariable, tape: Tape) -> None:
+    """Remember which recording a saved value belongs to."""
+    if variable.checkpoint is not None and not hasattr(variable, "gst_recording"):
+        variable.gst_recording = vars(tape.get_blocks()).setdefault("gst_recording", object())
+
+
+def is_inherited(variable: BlockVariable, tape: Tape) -> bool:
+    """pyadjoint saves a value once, and so keeps that of an earlier tape for as long as that tape lives."""
+    ours = vars(tape.get_blocks()).get("gst_recording")
+    return not tape.recompute_count and getattr(variable, "gst_recording", ours) is not ours
 
 
 def reduced_functional(output: Any, inputs: list[Any], tape: Any) -> Any:

@@ -1,0 +1,1 @@
+"""Watching a model run: `record`, snapshots, and the model as a function."""

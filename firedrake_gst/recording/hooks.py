@@ -1,0 +1,80 @@
+"""Putting our own code in front of Firedrake's functions, and taking it out again.
+
+A hook swaps the code inside the function object. Replacing an attribute would miss the names that a star import has
+copied, and the bound methods that solvers keep.
+"""
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+from importlib import import_module
+from types import CodeType, FunctionType
+from typing import Any
+
+from ..errors import GSTError
+from ..support.versions import unknown_firedrake
+
+Replacement = Callable[..., Any]  # takes the original function, and then its arguments
+
+
+@dataclass
+class Hook:
+    """`name` is as in ``firedrake.bcs:DirichletBC.apply``. `parameters` are those that we know the function to have."""
+
+    name: str
+    parameters: str
+    replacement: Replacement
+
+    def function(self) -> FunctionType:
+        module, _, path = self.name.partition(":")
+        try:
+            found: Any = import_module(module)
+            for attribute in path.split("."):
+                found = inspect.getattr_static(found, attribute)
+            found = found.fget if isinstance(found, property) else found
+            while not isinstance(found, FunctionType):  # PETSc's log events are compiled wrappers
+                found = found.__wrapped__
+        except (ImportError, AttributeError):
+            raise GSTError(unknown_firedrake(f"record() hooks {path} of {module}, and that has moved in a way")) from None
+        if (parameters := " ".join(inspect.signature(found).parameters)) != self.parameters:
+            raise GSTError(unknown_firedrake(f"record() hooks {path} of {module}, and that now takes ({parameters})"))
+        return found
+
+
+def install(hooks: list[Hook]) -> Callable[[], None]:
+    """All of them or, if Firedrake has changed, none. Returns the call that takes them out."""
+    functions = [hook.function() for hook in hooks]
+    originals = [_copy(function) for function in functions]
+    for hook, function, original in zip(hooks, functions, originals):
+        function.__code__, function.__defaults__ = _trampoline(len(original.__code__.co_freevars)), None
+        function.__kwdefaults__ = {"_replacement": partial(hook.replacement, original)}
+
+    def uninstall() -> None:
+        for function, original in zip(functions, originals):
+            function.__code__, function.__defaults__ = original.__code__, original.__defaults__
+            function.__kwdefaults__ = original.__kwdefaults__
+
+    return uninstall
+
+
+def _copy(function: FunctionType) -> FunctionType:
+    copy = FunctionType(function.__code__, function.__globals__, function.__name__, function.__defaults__,
+                        function.__closure__)
+    copy.__kwdefaults__ = function.__kwdefaults__
+    copy.__dict__.update(function.__dict__)
+    return copy
+
+
+@cache
+def _trampoline(free_variables: int) -> CodeType:
+    """Python lets a function take only code with as many free variables as its own."""
+    names = ", ".join(f"free{index}" for index in range(free_variables))
+    namespace: dict[str, Any] = {}
+    exec(compile(f"def outer({names}):\n"
+                 f"    def hooked(*args, _replacement, **kwargs):\n"
+                 f"        {f'nonlocal {names}' if names else 'pass'}\n"
+                 f"        return _replacement(*args, **kwargs)\n"
+                 f"    return hooked", "<hook of firedrake_gst.record>", "exec"), namespace)
+    return namespace["outer"](*[None]*free_variables).__code__

@@ -1,0 +1,28 @@
+"""Where in the user's script the model is now."""
+from __future__ import annotations
+
+import os
+import sys
+import sysconfig
+from functools import cache
+from types import FrameType
+
+STACK = "firedrake_gst", "firedrake", "pyop2", "pyadjoint", "ufl", "petsctools", "numpy", "decorator"
+INSTALLED = tuple(sysconfig.get_path(name) + os.sep for name in ("stdlib", "purelib", "platlib"))
+
+
+def users_line() -> str:
+    """The innermost line that is neither ours, nor Firedrake's, nor that of an installed package."""
+    frame: FrameType | None = sys._getframe(1)
+    while frame is not None:
+        if name := _script(frame.f_code.co_filename, frame.f_globals.get("__name__") or ""):
+            return f"line {frame.f_lineno} of {name}"
+        frame = frame.f_back
+    return "an unknown line"
+
+
+@cache
+def _script(path: str, module: str) -> str | None:
+    is_library = (module.partition(".")[0] in STACK or path.startswith((*INSTALLED, "<frozen", "<decorator"))
+                  or "site-packages" in path)
+    return None if is_library else os.path.basename(path)

@@ -1,0 +1,1 @@
+"""The hooks of `record`: one file for each kind of operation."""

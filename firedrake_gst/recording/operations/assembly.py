@@ -1,0 +1,96 @@
+"""``assemble``, assembler objects and interpolators."""
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import firedrake as fd
+import ufl
+from firedrake.adjoint_utils.blocks import AssembleBlock
+from firedrake.assemble import AbstractFormAssembler
+from firedrake.interpolation import Interpolator
+from pyadjoint import AdjFloat, stop_annotating
+
+from ...support.spaces import FIELDS, Field
+from ...tape import adapter
+from ...tape.notes import RecordBlock
+from ...tape.records import Unsupported
+from ..recorder import RepeatableBlock, add_block, observed, recording_hook, symbols_and_meshes
+from .conditions import applied, present_values
+from .matrices import freeze, with_forms_for_matrices
+
+
+def _assemble(original: Callable[..., Any], form: Any, *args: Any, **options: Any) -> Any:
+    if isinstance(form, ufl.core.expr.Expr) and not isinstance(form, ufl.BaseForm):
+        with observed(symbols_and_meshes(form), []):  # a pointwise expression
+            return original(form, *args, **options)
+    action = partial(original, form, *args, **options)
+    if not isinstance(form, ufl.BaseForm) and not hasattr(form, "arguments"):
+        return action()  # for Firedrake to say what is wrong
+    return _recorded(form, action, options, is_taped=True)
+
+
+def _use_assembler(original: Callable[..., Any], assembler: AbstractFormAssembler, tensor: Any = None,
+                   current_state: fd.Function | None = None) -> Any:
+    options = {"tensor": tensor, "current_state": current_state, "bcs": assembler._bcs,
+               "form_compiler_parameters": assembler._form_compiler_params,
+               **{name: getattr(assembler, f"_{name}") for name in ("needs_zeroing", "zero_bc_nodes", "diagonal")
+                  if hasattr(assembler, f"_{name}")}}
+    return _recorded(assembler._form, partial(original, assembler, tensor, current_state), options)
+
+
+def _use_interpolator(original: Callable[..., Any], interpolator: Interpolator, tensor: Any = None, *args: Any,
+                      **kwargs: Any) -> Any:
+    return _recorded(interpolator.ufl_interpolate, partial(original, interpolator, tensor, *args, **kwargs),
+                     {"tensor": tensor})
+
+
+def _recorded(form: Any, action: Callable[[], Any], options: dict[str, Any], is_taped: bool = False) -> Any:
+    """`is_taped` says that the action adds Firedrake's own block, which serves for a plain assembly."""
+    tensor, is_diagonal = options.get("tensor"), options.get("diagonal")
+    if len(form.arguments()) == 2 and not is_diagonal:
+        with stop_annotating():
+            matrix = action()
+        freeze(matrix)
+        return matrix
+    bcs = adapter.flattened([options.get("bcs") or []]) if form.arguments() else []
+    values, reads = present_values(bcs)
+    described = with_forms_for_matrices(form)
+    if tensor is not None and not options.get("needs_zeroing", True):
+        described = described + tensor
+    reads += [state] if (state := options.get("current_state")) is not None else []
+    targets = [tensor] if isinstance(tensor, FIELDS) else []
+    with observed(symbols_and_meshes(described) + reads, targets) as note:
+        note.compiler_parameters = dict(options.get("form_compiler_parameters") or {})
+        if is_taped and described is form and not is_diagonal:
+            result = action()
+        else:
+            result = _with_own_block(described, action, bool(is_diagonal))
+        targets[:] = [result] if isinstance(result, FIELDS) else []
+        if options.get("zero_bc_nodes", True):
+            note.bcs = bcs
+        else:
+            for record in (applied(bc, result, value, state) for bc, value in zip(bcs, values)):
+                add_block(RecordBlock(record), record.target)
+    return result
+
+
+def _with_own_block(form: Any, action: Callable[[], Any], is_diagonal: bool) -> Field | AdjFloat:
+    block = None if is_diagonal else AssembleBlock(form)
+    with stop_annotating():
+        result = action()
+    result = result if isinstance(result, FIELDS) else AdjFloat(result)
+    reason = "the diagonal of a matrix depends on the input. Assemble it as a linear form, with a lumped quadrature rule."
+    add_block(block or RepeatableBlock(Unsupported(target=result, reads=list(form.coefficients()), reason=reason), action),
+              result)
+    return result
+
+
+HOOKS = [
+    recording_hook("firedrake.assemble:assemble", "expr args kwargs", _assemble),
+    *(recording_hook(f"firedrake.assemble:{kind}.assemble", "self tensor current_state", _use_assembler)
+      for kind in ("ParloopFormAssembler", "BaseFormAssembler")),
+    recording_hook("firedrake.interpolation:Interpolator.assemble", "self tensor bcs mat_type sub_mat_type",
+                   _use_interpolator),
+]

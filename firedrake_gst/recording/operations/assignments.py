@@ -1,0 +1,115 @@
+"""Assignments to Functions and Cofunctions: whole, on a subset, and in place."""
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from numbers import Number
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from pyadjoint import AdjFloat, stop_annotating
+from pyop2 import op2
+
+from ...support.forms import symbols
+from ...support.spaces import Field
+from ...tape import adapter
+from ...tape.records import Combination, Numbers
+from ..hooks import Hook
+from ..recorder import RepeatableBlock, add_block, observed, recording_hook, run_as_record, subsets_of
+from .constants import entries_of, is_plain, symbols_in
+
+
+def _assign(original: Callable[..., Field], target: Field, value: Any, subset: op2.Subset | None = None,
+            *args: Any, **kwargs: Any) -> Field:
+    action = partial(original, target, value, subset, *args, **kwargs)
+    if isinstance(value, (list, tuple, np.ndarray)):  # only a Real space takes these
+        entries = entries_of(value)
+        return run_as_record(Numbers(target=target, reads=symbols_in(entries), entries=entries), action, is_plain(value))
+    reads = [value] if isinstance(value, AdjFloat) else symbols(value)
+    is_copy = type(value) is type(target) and value.function_space() == target.function_space()
+    if subset is None and (isinstance(target, fd.Function) or is_copy):
+        with observed(symbols(value), [target], is_plain(value)):
+            return action()
+    record = adapter.assignment(target, value, reads)
+    record.subset = subsets_of(subset)
+    return run_as_record(record, action, subset is None and is_plain(value))
+
+
+def _assign_to_cofunction(original: Callable[..., Field], target: fd.Cofunction, expr: Any, *args: Any,
+                          **kwargs: Any) -> Field:
+    if isinstance(expr, ufl.ZeroBaseForm):
+        expr = 0
+    elif isinstance(expr, ufl.BaseForm) and not isinstance(expr, fd.Cofunction):
+        return original(target, expr, *args, **kwargs)  # which calls assemble, and that is recorded
+    return _assign(original, target, expr, *args, **kwargs)
+
+
+def _update(terms: Callable[[Field, Any], Any], original: Callable[..., Field], target: Field, other: Any,
+            **kwargs: Any) -> Field:
+    """``+=`` and the like. `terms` gives the new value as a list of products, in which a number keeps its history."""
+    if isinstance(target, fd.Function) and not isinstance(other, AdjFloat):
+        with observed(symbols(other), [target]):
+            return original(target, other, **kwargs)
+    expression = terms(target, other)
+    is_sum = isinstance(other, fd.Cofunction) and other.function_space() == target.function_space() and len(expression) > 1
+    if not (is_sum or isinstance(other, Number)):
+        with stop_annotating():  # Python tries something else, or else it is a write like any other
+            return original(target, other, **kwargs)
+    reads = list({id(symbol): symbol for pair in expression for symbol in pair
+                  if isinstance(symbol, (fd.Function, fd.Cofunction, AdjFloat))}.values())
+    return run_as_record(Combination(target=target, reads=reads, expression=expression),
+                         partial(original, target, other, **kwargs))
+
+
+UPDATES: dict[str, Callable[[Field, Any], Any]] = {
+    "__iadd__": lambda target, other: [(1, target), (1, other)],
+    "__isub__": lambda target, other: [(1, target), (-1, other)],
+    "__imul__": lambda target, other: [(other, target)],
+    "__itruediv__": lambda target, other: [(1/other, target)],
+}
+
+
+def _copy(original: Callable[..., Field], source: Field, deepcopy: bool | None = None, **kwargs: Any) -> Field:
+    if not (isinstance(source, fd.Cofunction) if deepcopy is None else deepcopy):
+        with stop_annotating():  # another name for the same array
+            return original(source, False)
+    if isinstance(source, fd.Cofunction):
+        return _copied(source, partial(original, source))
+    with observed([source], []):
+        return original(source, deepcopy=True, **kwargs)
+
+
+def _riesz_map(original: Callable[..., Field], riesz: fd.RieszMap, value: Field) -> Field:
+    is_copy = isinstance(riesz._inner_product, str)
+    return _copied(value, partial(original, riesz, value)) if is_copy else original(riesz, value)
+
+
+def _copied(source: Field, make: Callable[[], Field]) -> Field:
+    targets: list[Field] = []
+    with observed([source], targets):
+        with stop_annotating():
+            targets.append(copy := make())
+        record = Combination(target=copy, reads=[source], expression=source)
+        add_block(RepeatableBlock(record, lambda: source.dat.copy(copy.dat)), copy)
+    return copy
+
+
+def _checkpoint(original: Callable[[Field], Any], function: Field) -> Any:
+    """Firedrake cannot save a component of a vector."""
+    if isinstance(function.dat, op2.DatView):
+        return fd.Function(function.function_space(), val=function.dat.data_ro_with_halos.copy())
+    return original(function)
+
+
+FUNCTION, COFUNCTION = "firedrake.function:Function", "firedrake.cofunction:Cofunction"
+HOOKS = [
+    recording_hook(f"{FUNCTION}.assign", "self expr subset allow_missing_dofs", _assign),
+    recording_hook(f"{COFUNCTION}.assign", "self expr subset expr_from_assemble allow_missing_dofs", _assign_to_cofunction),
+    *(recording_hook(f"{kind}.{name}", "self expr", partial(_update, terms)) for name, terms in UPDATES.items()
+      for kind in (FUNCTION, COFUNCTION) if (kind, name) != (COFUNCTION, "__itruediv__")),
+    *(recording_hook(f"{kind}.copy", "self deepcopy", _copy) for kind in (FUNCTION, COFUNCTION)),
+    recording_hook("firedrake.cofunction:RieszMap.__call__", "self value", _riesz_map),
+    Hook("firedrake.adjoint_utils.function:FunctionMixin._ad_create_checkpoint", "self", _checkpoint),
+]

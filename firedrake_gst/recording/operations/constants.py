@@ -1,0 +1,49 @@
+"""Assignments to Constants: of a number, a list or an expression."""
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from numbers import Number
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from pyadjoint import AdjFloat
+
+from ...support.forms import symbols
+from ...tape.records import Numbers
+from ..recorder import observed, recording_hook, run_as_record
+
+
+def entries_of(value: Any) -> list[Any]:
+    """The scalars of a number, a nested list or an expression."""
+    if isinstance(value, ufl.core.expr.Expr):
+        return [value[index] if index else value for index in np.ndindex(value.ufl_shape)]
+    if isinstance(value, np.ndarray):
+        return entries_of(value.tolist())
+    return [entry for item in value for entry in entries_of(item)] if isinstance(value, (list, tuple)) else [value]
+
+
+def symbols_in(entries: list[Any]) -> list[Any]:
+    numbers = {id(entry): entry for entry in entries if isinstance(entry, AdjFloat)}
+    return [*numbers.values(), *symbols(*entries)]
+
+
+def is_plain(value: Any) -> bool:
+    """Whether it is one or more numbers that have no history."""
+    if isinstance(value, (list, tuple, np.ndarray)):
+        return all(map(is_plain, entries_of(value)))
+    return isinstance(value, Number) and not isinstance(value, AdjFloat)
+
+
+def _assign(original: Callable[..., fd.Constant], target: fd.Constant, value: Any, **kwargs: Any) -> fd.Constant:
+    action = partial(original, target, value, **kwargs)
+    if type(value) in (int, float, AdjFloat, fd.Constant):
+        with observed(symbols(value), [target], is_plain(value)):
+            return action()
+    entries = entries_of(value)
+    return run_as_record(Numbers(target=target, reads=symbols_in(entries), entries=entries), action, is_plain(value))
+
+
+HOOKS = [recording_hook("firedrake.constant:Constant.assign", "self value", _assign)]

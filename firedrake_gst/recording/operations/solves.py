@@ -1,0 +1,99 @@
+"""Variational solvers, ``solve``, and solves with an assembled matrix."""
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import firedrake as fd
+import ufl
+from firedrake.adjoint_utils.blocks import SolveVarFormBlock
+
+from ...errors import GSTError
+from ...tape import adapter
+from ...tape.records import Unsupported
+from ..lines import users_line
+from ..recorder import observed, recording_hook, run_as_block, run_as_record, symbols_and_meshes
+from .callbacks import watching_callbacks
+from .conditions import present_values
+from .matrices import form_of, with_forms_for_matrices
+
+NO_FORM = ("it solves with a matrix that is not that of a form: one that was changed after it was assembled, or whose "
+           "coefficients changed between then and record(). Put all its terms into the form, and assemble it under "
+           "record().")
+
+
+def _solve(original: Callable[..., Any], *args: Any, **options: Any) -> Any:
+    if len(args) < 2 or not isinstance(args[0], ufl.equation.Equation):
+        options.pop("ad_block_tag", None)
+        return original.__wrapped__(*args, **options)  # type: ignore[attr-defined]  # it makes a LinearSolver
+    equation, unknown, *rest = args
+    values, reads = present_values(adapter.flattened([*(bcs for bcs in (*rest, options.get("bcs")) if bcs)]))
+    reads += symbols_and_meshes(equation.lhs, equation.rhs, options.get("J"), options.get("Jp"))
+    with observed(reads, [unknown] if isinstance(unknown, fd.Function) else []) as note:
+        note.boundary_values = values
+        return original(*args, **options)
+
+
+def _use_solver(original: Callable[..., Any], solver: fd.NonlinearVariationalSolver, bounds: Any = None,
+                **options: Any) -> Any:
+    if bounds is not None:
+        raise GSTError(f"At {users_line()}: a solve with bounds cannot be recorded, as it is no equation. Impose the "
+                       "bounds with a smooth penalty term.")
+    problem = solver._problem
+    if isinstance(problem.J, fd.MatrixBase) and problem.is_linear:
+        return _with_matrix(solver, problem.u, None, partial(original, solver))
+    values, reads = present_values(problem.bcs)
+    equation_symbols = [*reads, *symbols_and_meshes(problem.F)]
+    with observed(equation_symbols + symbols_and_meshes(problem.J, problem.Jp), [problem.u, problem.u_restrict]) as note:
+        note.boundary_values, note.problem = values, problem
+        note.assembles_jacobian = not (problem._constant_jacobian and solver._ctx._jacobian_assembled)
+        with watching_callbacks(solver, equation_symbols, note):
+            try:
+                return original(solver, **options)
+            except Exception:
+                if solver._ad_solvers["adjoint_lvs"] is not None:
+                    raise
+            # pyadjoint could not build its copies of the solver, before anything was solved. We need none.
+            return run_as_block(partial(_block, solver, problem.F == 0, problem.u_restrict, problem.bcs, J=problem.J),
+                                problem.u_restrict, partial(original, solver))
+
+
+def _use_linear_solver(original: Callable[..., None], solver: fd.LinearSolver, x: fd.Function, b: fd.Cofunction) -> None:
+    if not (isinstance(x, fd.Function) and isinstance(b, fd.Cofunction)):
+        return original(solver, x, b)
+    return _with_matrix(solver, x, b, partial(original, solver, x, b))
+
+
+def _with_matrix(solver: fd.NonlinearVariationalSolver, unknown: fd.Function, rhs: fd.Cofunction | None,
+                 action: Callable[[], Any]) -> Any:
+    """Without `rhs`, the equation is the residual of the solver's own problem."""
+    problem = solver._problem
+    matrix, form = problem.J, form_of(problem.J)
+    if form is None:
+        reads = symbols_and_meshes(matrix.a, problem.F if rhs is None else rhs)
+        return run_as_record(Unsupported(target=unknown, reads=reads, reason=NO_FORM), action)
+    equation = with_forms_for_matrices(problem.F) == 0 if rhs is None else form == rhs
+    forms = {"J": form if rhs is None and matrix.has_bcs else None,
+             "Jp": form_of(problem.Jp) if isinstance(problem.Jp, fd.MatrixBase) else problem.Jp}
+    values, reads = present_values(matrix.bcs)
+    with observed(reads + symbols_and_meshes(equation.lhs, equation.rhs, *forms.values()), [unknown]) as note:
+        note.boundary_values = values
+        return run_as_block(partial(_block, solver, equation, unknown, list(matrix.bcs), **forms), unknown, action)
+
+
+def _block(solver: fd.NonlinearVariationalSolver, equation: ufl.equation.Equation, unknown: fd.Function,
+           bcs: list[fd.DirichletBC], **forms: ufl.Form | None) -> SolveVarFormBlock:
+    """The block of a call of ``solve`` that does what the solver does."""
+    options = {name: value for name, value in solver._ad_kwargs.items() if not name.endswith("_callback")}
+    options["solver_parameters"] = {"mat_type": solver._ctx.mat_type, "snes_type": solver.snes.getType(),
+                                    **(options.get("solver_parameters") or {})}
+    options["form_compiler_parameters"] = solver._problem.form_compiler_parameters
+    return SolveVarFormBlock(equation, unknown, bcs, adj_kwargs=options, **options, **forms)
+
+
+HOOKS = [
+    recording_hook("firedrake.solving:solve", "args kwargs", _solve),
+    recording_hook("firedrake.variational_solver:NonlinearVariationalSolver.solve", "self bounds", _use_solver),
+    recording_hook("firedrake.linear_solver:LinearSolver.solve", "self x b", _use_linear_solver),
+]

@@ -1,0 +1,170 @@
+"""The last known values of every array that the model uses, against which a write without a record shows.
+
+Values are compared, because PyOP2's own count of writes also counts a read through ``.dat.data``, and misses both
+Constants and a view that the script has kept.
+"""
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import Tape, get_working_tape
+from pyop2 import op2
+from pyop2.types import DataCarrier
+
+from ..tape import adapter
+from ..tape.notes import Note, Sighting
+from ..tape.records import Symbol
+from .lines import users_line
+
+
+class Inside:
+    """Marks the time inside a recorded operation, whose own writes and inner operations are no news."""
+
+    depth = 0
+
+    def __enter__(self) -> None:
+        self.depth += 1
+
+    def __exit__(self, *_: object) -> None:
+        self.depth -= 1
+
+
+inside = Inside()
+
+
+@dataclass(eq=False, slots=True)
+class Watched:
+    array: DataCarrier
+    number: int
+    owner: Symbol
+    values: bytes
+    is_numbers: bool  # the values are plain numbers, which no operation has computed
+    write: str | None = None  # the line of a write that has not been noted yet
+
+    def sighting(self, write: str | None = None, is_held: bool = False) -> Sighting:
+        return Sighting(self.array, self.number, self.owner, np.frombuffer(self.values, self.array.dtype), write, is_held)
+
+    def fill(self, values: bytes) -> None:
+        with inside:
+            self.array.data.flat = np.frombuffer(values, self.array.dtype)
+
+
+class Observer(Protocol):
+    """A model that is run as a function has one."""
+
+    def meet(self, watched: Watched) -> None:
+        """At the first sight of an array."""
+
+    def hold(self, watched: Watched) -> bool:
+        """Whether the array is held, in which case it now has its recorded values."""
+
+
+class Watch:
+    """One for each tape. No method is collective: the graph reconciles what the ranks saw."""
+
+    def __init__(self) -> None:
+        self.arrays: dict[int, Watched] = {}
+        self.observer: Observer | None = None
+        self.blocks_seen = 0
+        self._groups: dict[int, tuple[Symbol, list[Watched]]] = {}
+        self._pending: list[Sighting] = []
+        self._line = "the start"  # of the latest note
+
+    def look(self, symbols: Iterable[Symbol]) -> None:
+        """Before these are read or written."""
+        for symbol in symbols:
+            for watched in self.group(symbol):
+                self._compare(watched)
+
+    def accept(self, symbols: Iterable[Symbol], is_numbers: bool = False) -> None:
+        """After a recorded operation has written to these."""
+        for symbol in symbols:
+            written, component = adapter.storage(symbol)
+            self.group(symbol)
+            for watched in (self.arrays[id(array)] for array in written):
+                watched.is_numbers, watched.write = is_numbers and component is None, None
+                is_held = self.observer is not None and self.observer.hold(watched)
+                watched.values = watched.array.data_ro.tobytes()
+                if is_held:
+                    self._pending.append(watched.sighting(f"at {self._line}", is_held=True))
+
+    def note(self) -> Note:
+        """For the next block, with all that was seen since the last one."""
+        self._line = users_line()
+        sightings, self._pending = self._pending, []
+        return Note(self._line, sightings)
+
+    def put_back(self, note: Note) -> None:
+        """For an operation that left no block."""
+        self._pending[:0] = note.sightings
+
+    def closing_note(self, symbols: Iterable[Symbol] | None = None) -> Note:
+        """With the present values of these symbols, or of all."""
+        shown = list(self.arrays.values()) if symbols is None else [
+            watched for symbol in symbols for watched in self.group(symbol)]
+        for watched in shown:
+            self._compare(watched)
+        writes = self.note()
+        note = Note(writes.line, writes.sightings + [watched.sighting() for watched in shown])
+        self.put_back(writes)
+        return note
+
+    def forget_pending(self) -> None:
+        self._pending = []
+
+    def has_changed(self, symbol: Symbol) -> bool:
+        return any(watched.write or watched.array.data_ro.tobytes() != watched.values for watched in self.group(symbol))
+
+    def group(self, symbol: Symbol) -> list[Watched]:
+        """The arrays of the whole Function that the symbol is a piece of."""
+        if id(symbol) not in self._groups:
+            self._groups[id(symbol)] = symbol, list(self._meet(_whole(symbol)))
+        return self._groups[id(symbol)][1]
+
+    def _meet(self, owner: Symbol) -> Iterator[Watched]:
+        for array in adapter.storage(owner)[0]:
+            if id(array) not in self.arrays:
+                watched = Watched(array, len(self.arrays), owner, b"", not isinstance(array, op2.Dat))
+                self.arrays[id(array)] = watched
+                if self.observer is not None:
+                    self.observer.meet(watched)
+                    self.observer.hold(watched)
+                watched.values = array.data_ro.tobytes()
+                self._pending.append(watched.sighting())
+            yield self.arrays[id(array)]
+
+    def _compare(self, watched: Watched) -> None:
+        write, is_held = watched.write, self.observer is not None and self.observer.hold(watched)
+        values = watched.array.data_ro.tobytes()
+        if write or values != watched.values:
+            watched.values, watched.write = values, None
+            watched.is_numbers = not isinstance(watched.array, op2.Dat)
+            place = f"at {write}" if write else f"between {self._line} and {users_line()}"
+            self._pending.append(watched.sighting(place, is_held))
+
+
+def _whole(symbol: Symbol) -> Symbol:
+    whole = adapter.whole_function(symbol)
+    if isinstance(whole.dat, op2.DatView):  # a component does not know its Function
+        return fd.Function(whole.function_space().parent, val=whole.dat._parent, name=whole.name())
+    return whole
+
+
+def watch_of(tape: Tape) -> Watch | None:
+    return getattr(tape.get_blocks(), "gst_watch", None)
+
+
+def working_watch() -> Watch:
+    """It is kept with the list of blocks, so that clearing the tape ends it."""
+    blocks = get_working_tape().get_blocks()
+    if not hasattr(blocks, "gst_watch"):
+        blocks.gst_watch = Watch()
+    return blocks.gst_watch
+
+
+def forget_watch(tape: Tape) -> None:
+    vars(tape.get_blocks()).pop("gst_watch", None)
