@@ -43,6 +43,13 @@ def test_many_copies_among_close_values(ncv):
     assert np.allclose([[assemble(a.initial*b.initial*dx) for a in gst] for b in gst], np.eye(7), atol=1e-10)
 
 
+@pytest.mark.parametrize("size, copies", [(9, 3), (14, 4), (40, 5)])
+def test_each_random_start_reveals_one_copy(size, copies):
+    weights = np.linspace(2, 1, size)
+    weights[1:1 + copies] = weights[1]
+    assert compute_gst(*diagonal_model(weights), copies + 2).sigma == pytest.approx(weights[:copies + 2], rel=1e-9)
+
+
 @pytest.mark.parametrize("method", ["krylovschur", "power", "lanczos", "arnoldi", "subspace", "lapack", "gd", "lobpcg"])
 def test_other_methods(method, capfd):
     gst = compute_gst(*recorded(models.double_values), 3, solver_parameters={"eps_type": method, "eps_view": None})

@@ -28,7 +28,7 @@ class Pace:
 
     def swept(self, products: int) -> None:
         self.products, self._sweeps = self.products + products, self._sweeps + 1
-        self.show()
+        self._show()
 
     def observe(self, values: Array, residuals: Array) -> None:
         """The leading Ritz values and their residuals."""
@@ -36,9 +36,14 @@ class Pace:
         if len(values) == self._settings.count:
             self._history.append((self._sweeps, self._excesses.max()))
             self._forecast()
-        self.show()
+        self._show()
 
-    def show(self, is_over: bool = False) -> None:
+    def finish(self, values: Array, residuals: Array) -> int:
+        """Returns how many of the leading values have converged."""
+        self._values, self._residuals = values, residuals
+        return self._show(is_over=True)
+
+    def _show(self, is_over: bool = False) -> int:
         """The value that is being worked on, or else the largest."""
         count, estimate = self._settings.count, ""
         converged = int(np.argmin(np.append(self._excesses <= 1, False)))
@@ -49,6 +54,7 @@ class Pace:
         task = ", looking for multiple values" if converged == count and not is_over else ""
         self._report(f"{estimate}{time.monotonic() - self._began:.1f} s, {self.products} products, {converged} of {count} "
                      f"triplets converged{task}")
+        return converged
 
     def accuracy(self, is_for_a_file: bool) -> tuple[float | None, bool]:
         """The relative error that the next product may have, and whether that is more than the first ones may.

@@ -10,17 +10,14 @@ from slepc4py import SLEPc
 from ..support.matrices import vector
 from ..support.parallel import Array, anywhere, generator, total
 from ..support.shell import Action, Guard, Sizes, shell_matrix, solve_with
-from .store import ProductStore
+from .sweeper import Sweeper
 
 
 class Pencil:
-    """SLEPc's vectors hold the free unknowns, each divided by its unit, so that their lengths have no units.
+    """SLEPc's vectors hold the free unknowns, each divided by its unit, so that their lengths have no units."""
 
-    `extend` puts the products of a block into the store.
-    """
-
-    def __init__(self, store: ProductStore, extend: Callable[[Array], object]):
-        self._store, self._extend, self._norm = store, extend, store.norm
+    def __init__(self, sweeper: Sweeper):
+        self._store, self._extend, self._norm = sweeper.store, sweeper.extend, sweeper.store.norm
         self._free = slice(None) if self._norm.free.all() else np.flatnonzero(self._norm.free)
         self._units = self._norm.units[self._free]
         self._expected = np.empty((0, self._norm.side.size))

@@ -28,7 +28,8 @@ class Settings:
             self._apply(eps)
             has_room = not 0 < eps.getDimensions()[1] < count + LEAST_EXTRA_BASIS
         if not has_room or any(name.startswith(("eps_krylovschur", "eps_true_residual")) for name in options.parameters):
-            self._default_method = "lapack" if norm.has_inverse and self._is_tiny else "krylovschur"
+            is_tiny = norm.dimension < count + LEAST_EXTRA_BASIS
+            self._default_method = "lapack" if is_tiny and norm.has_inverse else "krylovschur"
         with eigensolver(options, norm.comm) as eps:
             sizes = Sizes(int(norm.free.sum()), norm.dimension, norm.comm)
             eps.setOperators(*(shell_matrix(sizes, sizes, np.copy) for _ in range(2)))
@@ -94,10 +95,6 @@ class Settings:
         eps.setGDInitialSize(1)
         eps.setGDRestart(size//2, 1)
         eps.setTolerances(max_it=min(self.most_cycles*size, MOST_ITERATIONS))
-
-    @property
-    def _is_tiny(self) -> bool:
-        return self._dimension < self.count + LEAST_EXTRA_BASIS
 
     def _apply(self, eps: SLEPc.EPS, count: int = 0, deflated: int = 0) -> None:
         method = self.options.parameters.get("eps_type", self._default_method)

@@ -12,7 +12,7 @@ from ..support.shell import Guard
 from . import hooks
 from .pencil import Pencil
 from .settings import DAVIDSON, Settings
-from .store import ProductStore
+from .sweeper import Sweeper
 
 Reason = SLEPc.EPS.ConvergedReason
 METHODS_WITHOUT_TESTS = "subspace", "power"  # which refuse a convergence test of ours
@@ -21,12 +21,11 @@ Observer = Callable[[Array, Array], None]  # of the leading Ritz values and thei
 
 
 class Solve:
-    """`extend` puts the products of a block into the store. What it raises ends the solve, and `run` raises it again."""
+    """What a sweep raises ends the solve, and `run` raises it again."""
 
-    def __init__(self, eps: SLEPc.EPS, settings: Settings, store: ProductStore, extend: Callable[[Array], object],
-                 observe: Observer):
-        self._eps, self._settings, self._store, self._observe = eps, settings, store, observe
-        self._pencil, self._guard = Pencil(store, extend), Guard()
+    def __init__(self, eps: SLEPc.EPS, settings: Settings, sweeper: Sweeper, observe: Observer):
+        self._eps, self._settings, self._store, self._observe = eps, settings, sweeper.store, observe
+        self._pencil, self._guard = Pencil(sweeper), Guard()
         self._pencil.attach(eps, self._guard, self._companions)
         self._basis = np.empty((0, 0))  # the weights of SLEPc's basis
         self._values = self._residuals = np.empty(0)

@@ -25,7 +25,7 @@ class ProductStore:
         self.looseness = np.empty(0)  # the relative error that each product was allowed
         self.largest = 0.0  # a lower bound for the largest eigenvalue
         self.asymmetry = 0.0  # the error of a product, as far as it shows
-        self.forgotten = 0  # vectors
+        self.probe: int | None = None  # where the latest random vector is, unless it began the search
         self._has_rough_products = False
 
     def __len__(self) -> int:
@@ -49,6 +49,11 @@ class ProductStore:
 
     def residuals(self, weights: Array, values: Array) -> Array:
         return weights @ self.known.images - (values[:, None]*weights) @ self.known.vectors
+
+    def measured(self, weights: Array) -> tuple[Array, Array]:
+        """The Rayleigh quotients of these combinations, and the lengths of their residuals."""
+        values = np.einsum("ij,ij->i", weights @ self.projected, weights)
+        return values, self.norm.lengths(self.residuals(weights, values))
 
     def unknown(self, block: Array) -> Array:
         """An orthonormal basis for the allowed perturbations in a block whose products are not known."""
@@ -105,7 +110,7 @@ class ProductStore:
     def keep(self, weights: Array) -> Array:
         """Forget all but the span of these combinations. Returns their new weights."""
         kept = self._orthonormal(weights)
-        self.forgotten += len(self) - len(kept)
+        self.probe = None
         for part in self.known.parts:
             part[:len(kept)] = kept @ part
         self.projected, self.looseness = kept @ self.projected @ kept.T, np.sqrt(kept**2 @ self.looseness**2)
