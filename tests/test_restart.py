@@ -11,7 +11,7 @@ from cases import kinds, models
 from firedrake import *
 from helpers import EXPECTED, ROOT, command, diagonal_model, environment, recorded, run_python
 
-from firedrake_gst import GSTConvergenceError, GSTError, compute_gst
+from firedrake_gst import GSTConvergenceError, GSTError, Propagator, compute_gst, growth_curve
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
@@ -51,11 +51,52 @@ def test_going_on_after_a_failure_and_for_more_triplets(tmp_path):
 
 
 @pytest.mark.parallel([1, 2])
-def test_a_file_of_version_1(folder):
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_file_of_every_version_resumes_and_grows(folder, version):
+    ends, path = recorded(models.picard_jacobian), folder/"restart"
     if COMM_WORLD.rank == 0:
-        shutil.copy(ROOT/"tests/data/restart_version_1", folder)
-    gst = compute_gst(*recorded(models.picard_jacobian), 2, restart_file=folder/"restart_version_1")
-    assert gst.products == 1 and gst.sigma == pytest.approx(EXPECTED["picard_jacobian"][:2], rel=1e-6)
+        shutil.copy(ROOT/f"tests/data/restart_version_{version}", path)
+    # The file of version 2 spans all perturbations. That of version 1 is written anew, as version 2, when it grows.
+    for count, is_new in (2, False), (5, version == 1), (5, False):
+        gst = compute_gst(*ends, count, restart_file=path)
+        assert (gst.products > 1) == is_new
+        assert gst.sigma[:3] == pytest.approx(EXPECTED["picard_jacobian"][:min(count, 3)], rel=1e-6)
+
+
+def two_scales(scale, factor=1.0):
+    """The second field has units of its own, and the third is zero but for rounding."""
+    V, x, start = models.line(5)
+    scale, factor = Constant(scale), Constant(factor)
+    ic = [start, Function(V).interpolate(scale*x)]
+
+    def run(ic):
+        large = Function(V).assign(1.7*ic[0])
+        return [Function(V).interpolate(x*ic[0]), Function(V).interpolate(factor*x*x*ic[1]),
+                Function(V).assign(large/1.7 - ic[0])]
+    return ic, run
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1.0, 1e12])
+def test_a_change_in_any_field_is_noticed_in_any_units(tmp_path, scale):
+    def solve(factor):
+        ic, final = recorded(lambda: two_scales(scale, factor))
+        mass = TrialFunction(V := ic[0].function_space())*TestFunction(V)*dx
+        weighted = Constant(scale**-2)*mass
+        return compute_gst(ic, final, 2, [mass, weighted], [mass, Constant(1e-20)*weighted, mass],
+                           restart_file=tmp_path/"restart")
+
+    whole = solve(1.0)
+    again = solve(1.0)
+    assert again.products <= 2 and again.sigma == pytest.approx(whole.sigma, rel=1e-12)
+    with pytest.raises(GSTError, match="belongs to another"):
+        solve(1.001)
+
+
+def test_the_file_of_another_analysis_is_refused(tmp_path):
+    ends = recorded(models.picard_jacobian)
+    compute_gst(*ends, restart_file=tmp_path/"restart")
+    with pytest.raises(GSTError, match="another analysis, compute_gst"):
+        growth_curve(Propagator.between(*ends), {1: 1}, restart_file=tmp_path/"restart")
 
 
 @pytest.mark.parallel([1, 2])

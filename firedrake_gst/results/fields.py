@@ -5,12 +5,15 @@ others are kept as samples, from which their unknowns come back to rounding.
 """
 from __future__ import annotations
 
+import pickle
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import finat.ufl
 import firedrake as fd
 import numpy as np
 import ufl
+from finat.ufl import FiniteElementBase
 from firedrake.functionspaceimpl import WithGeometry
 
 from ..errors import GSTError, warn
@@ -24,11 +27,13 @@ from .checkpoint import Checkpoint
 from .meshes import in_input_order, is_input_ordering, is_points
 from .saved import Tree
 
+PICKLED = "pickle:"
+
 
 def write_series(checkpoint: Checkpoint, name: str, series: Sequence[fd.Function]) -> Tree:
     space = series[0].function_space()
     element = space.ufl_element()
-    description = {"name": name, "count": len(series), "shape": list(space.value_shape), "element": repr(element),
+    description = {"name": name, "count": len(series), "element": _element_text(element),
                    "restricted": sorted((marker if isinstance(marker, str) else int(marker)
                                          for marker in space.boundary_set), key=str)}
     if is_real(space):
@@ -109,15 +114,24 @@ def _no_such_points(space: WithGeometry) -> list[fd.Function]:
                    "on as many ranks as saved it, and leave mesh out. If that is what you did, the file is damaged.")
 
 
-def _element(text: str) -> finat.ufl.FiniteElementBase:
-    # As a CheckpointFile keeps its own elements.
-    return eval(text, {**vars(ufl), **vars(finat.ufl), **elements.NAMES_IN_RULES})
+def _element_text(element: FiniteElementBase) -> str:
+    """As a `CheckpointFile` keeps its own: by ``repr``, or pickled if that does not tell all, as for a user's own rule."""
+    with suppress(NameError, SyntaxError, TypeError):
+        if _element(repr(element)) == element:
+            return repr(element)
+    return PICKLED + pickle.dumps(element).hex()
+
+
+def _element(text: str) -> FiniteElementBase:
+    if text.startswith(PICKLED):
+        return pickle.loads(bytes.fromhex(text.removeprefix(PICKLED)))
+    return eval(text, {**vars(ufl), **vars(finat.ufl)})
 
 
 def _constants(mesh: fd.MeshGeometry, family: str, description: Tree) -> WithGeometry:
     if "element" in description:
         return fd.FunctionSpace(mesh, _element(description["element"]))
-    shape = tuple(description["shape"])
+    shape = tuple(description["shape"])  # of format 1
     if len(shape) == 1:
         return fd.VectorFunctionSpace(mesh, family, 0, dim=shape[0])
     return fd.TensorFunctionSpace(mesh, family, 0, shape=shape) if shape else fd.FunctionSpace(mesh, family, 0)

@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 
 import firedrake as fd
 import numpy as np
-from firedrake.mesh import AbstractMeshTopology
+from firedrake.mesh import AbstractMeshTopology, ExtrudedMeshTopology
 
 from ..errors import GSTError
 from ..support.cells import cell_values
@@ -88,7 +88,7 @@ def named_apart(mesh: fd.MeshGeometry, taken: set[str]) -> Iterator[None]:
 
 def _rename(part: fd.MeshGeometry | AbstractMeshTopology, name: str) -> None:
     part.name = name
-    if not isinstance(part, fd.MeshGeometry) and not part.extruded:
+    if not isinstance(part, (fd.MeshGeometry, ExtrudedMeshTopology)):  # which has the plex of its base
         part.topology_dm.setName(name)
 
 

@@ -1,15 +1,18 @@
 """The points of the reference cell whose values determine a function of a finite element."""
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import product
 
 import FIAT
+import finat
 import firedrake as fd
 import numpy as np
 from FIAT.functional import PointEvaluation
 from FIAT.reference_element import Cell, TensorProductCell, make_lattice
 from finat.element_factory import create_element
+from finat.finiteelementbase import FiniteElementBase as FinatElement
 from finat.ufl import FiniteElementBase, TensorElement, VectorElement
 from firedrake.functionspaceimpl import WithGeometry
 
@@ -18,7 +21,6 @@ from .spaces import broken_family
 
 NO_VALUES_IN_CELLS = "HDiv Trace", "Quadrature"
 LAGRANGE = "Lagrange", "Discontinuous Lagrange", "Q", "DQ"
-NAMES_IN_RULES: dict[str, object] = {}
 
 
 @dataclass
@@ -58,7 +60,7 @@ def is_lagrange(element: FiniteElementBase) -> bool:
     scalar = scalar_element(element)
     if factors := getattr(scalar, "factor_elements", None):
         return all(factor.family() == "Real" or is_lagrange(factor) for factor in factors)
-    return scalar.family() in LAGRANGE and scalar.mapping() == "identity" and _has_point_values(_fiat(scalar))
+    return scalar.family() in LAGRANGE and scalar.mapping() == "identity" and _has_point_values(scalar)
 
 
 def nodes(element: FiniteElementBase) -> Nodes:
@@ -66,16 +68,22 @@ def nodes(element: FiniteElementBase) -> Nodes:
     scalar = scalar_element(element)
     if scalar.family().endswith("Quadrature"):
         points = np.array(create_element(scalar).dual_basis[1].points)
-    elif _has_point_values(fiat := _fiat(scalar)):
-        points = np.array([next(iter(node.get_point_dict())) for node in fiat.dual_basis()])
+    elif _has_point_values(scalar):
+        points = _product([[next(iter(node.get_point_dict())) for node in factor.dual_basis()]
+                           for factor in _fiat_factors(create_element(scalar))])
     else:
-        return _facet_nodes(fiat)
+        return _facet_nodes(create_element(scalar).fiat_equivalent)
     return Nodes(points, np.eye(len(points)))
 
 
 def basis_at(element: FiniteElementBase, points: Array) -> Array:
     """A row for each point of the reference cell, with the values of the basis of a component."""
-    return _fiat(scalar_element(element)).tabulate(0, points)[(0,)*points.shape[1]].T
+    basis = np.ones((len(points), 1))
+    for factor in _fiat_factors(create_element(scalar_element(element))):
+        dimension = factor.get_reference_element().get_spatial_dimension()
+        values = factor.tabulate(0, points[:, :dimension])[(0,)*dimension].T
+        basis, points = (basis[:, :, None]*values[:, None]).reshape(len(points), -1), points[:, dimension:]
+    return basis
 
 
 def subcell_points(element: FiniteElementBase) -> Array:
@@ -95,12 +103,22 @@ def broken_space(mesh: fd.MeshGeometry, degree: int, shape: tuple[int, ...]) -> 
     return fd.FunctionSpace(mesh, TensorElement(scalar, shape=shape) if shape else scalar)
 
 
-def _fiat(element: FiniteElementBase) -> FIAT.FiniteElement:
-    return create_element(element).fiat_equivalent
+def _fiat_factors(element: FinatElement) -> list[FIAT.FiniteElement]:
+    """FInAT cannot give one FIAT element for a product of three."""
+    element = getattr(element, "product", element)
+    if isinstance(element, finat.TensorProductElement):
+        return [leaf for factor in element.factors for leaf in _fiat_factors(factor)]
+    return [element.fiat_equivalent]
 
 
-def _has_point_values(element: FIAT.FiniteElement) -> bool:
-    return all(isinstance(node, PointEvaluation) for node in element.dual_basis())
+def _has_point_values(scalar: FiniteElementBase) -> bool:
+    return all(isinstance(node, PointEvaluation)
+               for factor in _fiat_factors(create_element(scalar)) for node in factor.dual_basis())
+
+
+def _product(factors: Iterable[Sequence[tuple[float, ...]]]) -> Array:
+    """The points of a product of cells, from those of each."""
+    return np.array([np.concatenate(parts) for parts in product(*factors)])
 
 
 def _facet_nodes(trace: FIAT.HDivTrace) -> Nodes:
@@ -128,4 +146,4 @@ def _inner_points(cell: Cell, degree: int) -> Array:
         return [point for vertices in simplex.get_topology()[dimension].values()
                 for point in make_lattice(simplex.get_vertices_of_subcomplex(vertices), degree, variant="gl")]
 
-    return np.array([sum(map(tuple, parts), ()) for parts in product(*map(of_simplex, _factors(cell)))])
+    return _product(map(of_simplex, _factors(cell)))

@@ -11,6 +11,8 @@ from .matrices import vector
 from .parallel import Array, anywhere, first_index
 from .vectors import Vectors
 
+GRID_POINTS = 8  # within the tolerance
+
 
 class Reordering:
     """Our entry i is entry ``indices[i]`` of another distributed vector, of which this rank has `their_size` entries."""
@@ -43,7 +45,10 @@ def matching(comm: MPI.Comm, theirs: Array, ours: Array, tolerance: float) -> Ma
     wanted = (np.all((lower <= theirs) & (theirs <= upper), axis=1) for lower, upper in boxes)
     parcels = comm.alltoall([(theirs[inside], numbers[inside]) for inside in wanted])
     candidates, their_numbers = map(np.concatenate, zip(*parcels))
-    _, nearest = KDTree(candidates).query(ours, p=np.inf, distance_upper_bound=tolerance)
+    # SciPy can recurse without end on coordinates that differ only in their last bits, so they go on a grid.
+    spacing = tolerance/GRID_POINTS
+    tree = KDTree(np.rint(candidates/spacing), balanced_tree=False)
+    _, nearest = tree.query(ours/spacing, p=np.inf, distance_upper_bound=GRID_POINTS + 1)
     if anywhere(comm, np.any(nearest == len(candidates))):
         return None
     reordering = Reordering(comm, their_numbers[nearest], len(theirs))

@@ -1,5 +1,8 @@
 """Function spaces of every kind that can be the end of a propagator, on tiny meshes."""
 import numpy as np
+from FIAT import ufc_simplex
+from finat.point_set import PointSet
+from finat.quadrature import QuadratureRule
 from firedrake import *
 
 
@@ -72,6 +75,11 @@ def quadrature(cell, degree, family="Quadrature"):
     return FiniteElement(family, cell, degree, quad_scheme="default")
 
 
+def own_rule():
+    rule = QuadratureRule(PointSet([[0.2, 0.2], [0.6, 0.2], [0.2, 0.6]]), [1/6]*3, ref_el=ufc_simplex(2))
+    return FiniteElement("Quadrature", triangle, 1, quad_scheme=rule)
+
+
 def wedge_hdiv():
     across = TensorProductElement(FiniteElement("RT", triangle, 1), FiniteElement("DG", interval, 0))
     upward = TensorProductElement(FiniteElement("DG", triangle, 0), FiniteElement("CG", interval, 1))
@@ -108,6 +116,7 @@ SPACES = {
     "symmetric quadrature": space(square, quadrature(triangle, 4), kind=TensorFunctionSpace, symmetry=True),
     "cube quadrature": space(cube, quadrature(tetrahedron, 2)),
     "lopsided quadrature": space(cube, quadrature(tetrahedron, 4)),
+    "own quadrature": space(square, own_rule()),
     "facet quadrature": space(square, quadrature(triangle, 2, "Boundary Quadrature")),
     "DG alfeld": space(square, "DG", 1, variant="alfeld"),
     "DG0 iso": space(square, "DG", 0, variant="iso"),
