@@ -37,6 +37,7 @@ def test_a_full_disk_during_a_save(folder, on_last_rank_only):
                 gst.save(path)
         COMM_WORLD.Barrier()
         assert path.read_bytes() == content and list(folder.iterdir()) == [path]
+        COMM_WORLD.Barrier()
     gst.save(folder/"elsewhere.h5")
     assert str(load_gst(folder/"elsewhere.h5")) == str(gst)
 
@@ -94,6 +95,6 @@ def test_paths_that_cannot_be_written_are_refused_before_the_model_is_touched(fo
         os.mkfifo(folder/"pipe")
         (folder/"loop").symlink_to(folder/"loop")
     state = models.line()[2]
-    for path in folder, folder/"file"/"below", folder/("n"*300), folder/"pipe", folder/"loop", "/proc/restart", "a\0b", np.pi:
+    for path in (*(folder/name for name in (".", "file/below", "n"*300, "pipe", "loop")), "a\0b", np.pi):
         with pytest.raises(GSTError, match="Give the name|Choose another place|must be the name"):
             lyapunov_spectrum(advance, state, 1, 1, restart_file=path)

@@ -18,7 +18,7 @@ from ..errors import GSTError, require_count, require_positive, warn
 from ..norms.admissible import InputNorm
 from ..recording.calls import Functions, ModelFunction, require_one_argument
 from ..recording.hold import Held
-from ..restart.journal import MISMATCH, NOISE_MARGIN
+from ..restart.comparison import MISMATCH, NOISE_MARGIN
 from ..restart.windows import WindowLog, WindowRecord
 from ..results.lyapunov import LyapunovSpectrum
 from ..support.files import FileName

@@ -5,12 +5,16 @@ from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
+from ..errors import warn
 from ..norms.admissible import InputNorm
 from ..norms.norm import Norm
 from ..support.parallel import Array
-from .journal import MISMATCH, Journal
+from .comparison import MISMATCH
+from .journal import ANOTHER_MODEL, Journal
 from .layout import FIRST_ANALYSIS, Key
 from .products import Products
+
+NEGLIGIBLE = 1e-10  # of a response, in its norm: a field that is smaller may be the model's rounding
 
 
 class ProductLog:
@@ -23,9 +27,10 @@ class ProductLog:
     def read(self, multiply: Callable[[Array], Products], tolerance: float = MISMATCH) -> Iterator[tuple[Products, int]]:
         """The whole records, once one product has shown that they belong to this propagator and these norms."""
         inner = self._inner
-        entries = self._log.read(lambda block: multiply(block*inner.free).parts[1:], tolerance=tolerance,
-                                 measures=[lambda image: inner.lengths(image[None]), None])
-        for index, entry in enumerate(entries):
+        if len(self._log):
+            self._require_reproduced(multiply, tolerance)
+        self._log.require_recognised()
+        for index, entry in enumerate(self._log.entries()):
             vectors, images, responses = entry.blocks
             # Both norms times one number give the same products, but not the same vectors.
             if not index and not np.allclose(inner.lengths(vectors), 1, rtol=MISMATCH):
@@ -35,6 +40,29 @@ class ProductLog:
     def append(self, products: Products, starts: int) -> None:
         """`starts` counts the random vectors among them."""
         self._log.append(products.parts, [starts])
+
+    def _require_reproduced(self, multiply: Callable[[Array], Products], tolerance: float) -> None:
+        """The images are compared in the input norm, and the responses field by field."""
+        inner = self._inner
+        comparison = self._log.compared(lambda block: multiply(block*inner.free).parts[1:], 1,
+                                        [lambda image: inner.lengths(image[None]), None])
+        image_differs, *field_differs = comparison.differing(tolerance)
+        fields = np.flatnonzero(field_differs)
+        if image_differs or not all(self._may_be_noise(comparison.fresh[1], index) for index in fields):
+            raise self.journal.foreign(ANOTHER_MODEL)
+        if len(fields):
+            warn(inner.comm, f"restart_file has other responses than this run in field {', '.join(map(str, fields))} of the "
+                             "output, which has no share in final_norm. That is harmless if it is zero but for rounding, as "
+                             "for a uniform tracer. If the model has changed there, delete the file.")
+        self.journal.accept()
+
+    def _may_be_noise(self, response: Array, index: int) -> bool:
+        """A response to the rounding in the trajectory is linear like any other, but changes with the partition."""
+        if self._outer is None or not self.journal.is_from_other_partition:
+            return False
+        part, field = np.zeros_like(response), self._outer.side.fields[index]
+        part[:, field] = response[:, field]
+        return self._outer.length(part[0]) <= NEGLIGIBLE*self._outer.length(response[0])
 
 
 class RestartFile(ProductLog):

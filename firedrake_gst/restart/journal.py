@@ -2,7 +2,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -16,16 +16,13 @@ from ..support.files import real_path, replacing, require_output
 from ..support.parallel import Array, generator, on_root
 from ..support.sampling import Samples, Scheme, for_files
 from ..support.spaces import Side, field_lengths
+from .comparison import MISMATCH, Comparison, Measure, Recompute
 from .layout import VERSION, Key, Layout, Record, Shape, read_layout
 from .legacy import samples_of_format_1
 from .storage import Storage
 from .table import Table
 
-MISMATCH = 1e-6  # between two runs of one model, whose trajectories differ by the tolerance of its solver
-NOISE_MARGIN = 30  # how many times the rounding of one product a field may be off by
-RESCALING = np.pi/4  # changes how a product rounds, and nothing else
-
-Measure = Callable[[Array], Array]  # the sizes of a vector's parts, each of which must agree with itself
+ANOTHER_MODEL = "another model, trajectory or norm"
 
 
 @dataclass
@@ -54,6 +51,10 @@ class Journal:
         """Each entry has a block on each of these sides. `dual` says which blocks hold functionals."""
         return Log(self, key if isinstance(key, str) else float(key), sides,
                    [dual]*len(sides) if isinstance(dual, bool) else dual)
+
+    @property
+    def is_from_other_partition(self) -> bool:
+        return self._storage is not None and any(table.is_reordered for table in self._storage.tables)
 
     def accept(self) -> None:
         self.is_accepted = True
@@ -165,7 +166,7 @@ class Log:
 
     def append(self, blocks: Sequence[Array], numbers: Iterable[float] = (), alone: bool = False) -> None:
         """If `alone`, the entry takes the place of all earlier ones of this log, for which the file is written anew."""
-        self._require_recognised()
+        self.require_recognised()
         shapes = [Shape(self._index(side), len(block), dual) for side, block, dual in zip(self._sides, blocks, self._duals)]
         self._journal.append(Record(self._key, shapes, [float(number) for number in numbers]), blocks,
                              self._journal.records(self._key) if alone else ())
@@ -181,45 +182,27 @@ class Log:
         """Those of each entry, without its blocks."""
         return [record.numbers for record in self._journal.records(self._key)]
 
-    def read(self, recompute: Callable[..., Sequence[Array]], inputs: int = 1, tolerance: float = MISMATCH,
+    def read(self, recompute: Recompute, inputs: int = 1, tolerance: float = MISMATCH,
              measures: Sequence[Measure | None] | None = None) -> Iterator[Entry]:
-        """The entries, once the linear map `recompute` has made their later blocks from their first `inputs` blocks.
-
-        Each later block is compared field by field, as fields have units of their own, unless it has one of `measures`.
-        """
-        if records := self._journal.records(self._key):
-            by_field = [partial(field_lengths, side.comm, side.fields) for side in self._sides[inputs:]]
-            chosen = [given or default for given, default in zip(measures or [None]*len(by_field), by_field)]
-            mixture = self._journal.mixture(records)
-            if not _is_reproduced(recompute, mixture[:inputs], mixture[inputs:], chosen, tolerance):
-                raise self._journal.foreign("another model, trajectory or norm")
+        """The entries, once the linear map `recompute` has made their later blocks from their first `inputs` blocks."""
+        if len(self):
+            if self.compared(recompute, inputs, measures).differing(tolerance).any():
+                raise self._journal.foreign(ANOTHER_MODEL)
             self._journal.accept()
-        self._require_recognised()
+        self.require_recognised()
         return self.entries()
 
-    def _require_recognised(self) -> None:
+    def compared(self, recompute: Recompute, inputs: int, measures: Sequence[Measure | None] | None) -> Comparison:
+        """On one mixture of all rows. A later block is measured field by field, unless it has one of `measures`."""
+        by_field = [partial(field_lengths, side.comm, side.fields) for side in self._sides[inputs:]]
+        chosen = [given or default for given, default in zip(measures or [None]*len(by_field), by_field)]
+        mixture = self._journal.mixture(self._journal.records(self._key))
+        return Comparison(recompute, mixture[:inputs], mixture[inputs:], chosen)
+
+    def require_recognised(self) -> None:
         if not self._journal.is_accepted:
             raise self._journal.foreign(f"another run, as it has nothing for {self._key!r}, which this one begins with")
 
     def _index(self, side: Side) -> int:
         sides = self._journal.sides
         return sides.index(side) if side in sides else [side.matches(other) for other in sides].index(True)
-
-
-def _is_reproduced(recompute: Callable[..., Sequence[Array]], given: Sequence[Array], stored: Sequence[Array],
-                   measures: Sequence[Measure], tolerance: float) -> bool:
-    def sizes(blocks: Iterable[Array]) -> Array:
-        return np.concatenate([np.ravel(measure(block[0])) for measure, block in zip(measures, blocks)])
-
-    fresh = _as_blocks(recompute(*given))
-    misfits, allowed = sizes(map(np.subtract, stored, fresh)), tolerance*sizes(fresh)
-    if np.all(misfits <= allowed):
-        return True
-    # A field that is zero but for rounding differs from itself, which its size cannot show and another product can.
-    again = _as_blocks(recompute(*(RESCALING*block for block in given)))
-    noise = sizes(second/RESCALING - first for first, second in zip(fresh, again))
-    return bool(np.all(misfits <= allowed + NOISE_MARGIN*noise))
-
-
-def _as_blocks(returned: Array | Sequence[Array]) -> list[Array]:
-    return [returned] if isinstance(returned, np.ndarray) else list(returned)

@@ -39,6 +39,10 @@ class Table:
         self._order = order or self._order
         return order is not None
 
+    @property
+    def is_reordered(self) -> bool:
+        return not isinstance(self._order, Scaling)
+
     def in_our_order(self) -> Table:
         return Table(self._samples)
 
