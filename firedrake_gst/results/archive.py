@@ -40,7 +40,7 @@ def write(given: object, result: Saved) -> None:
                 checkpoint.write_whole(f"array_{index}", np.atleast_1d(array))
             # The names that Firedrake makes up for Functions can differ from rank to rank.
             checkpoint.write_whole("layout", np.frombuffer(comm.bcast(json.dumps(layout)).encode(), np.uint8))
-    except (OSError, fd.PETSc.Error) as error:
+    except (OSError, RuntimeError, fd.PETSc.Error) as error:
         remains = "Any earlier file of that name is whole, and the result is still in memory."
         raise write_failure(path, error, remains) from None
 
