@@ -1,7 +1,7 @@
 """The restart file of searches for singular triplets: every product, appended as it is made."""
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -37,9 +37,13 @@ class ProductLog:
                 raise self.journal.foreign("another norm")
             yield Products(vectors*inner.free, images*inner.free, responses), int(entry.numbers[0])
 
-    def append(self, products: Products, starts: int) -> None:
-        """`starts` counts the random vectors among them."""
-        self._log.append(products.parts, [starts])
+    def append(self, products: Products, starts: int, kept: Iterable[float] = ()) -> None:
+        """`starts` counts the random vectors among them. `kept` is what the search kept, if it restarted before them."""
+        self._log.append(products.parts, [starts, *kept])
+
+    def kept(self) -> list[list[float]]:
+        """That of each record. A file of format 1 has none."""
+        return [numbers[1:] for numbers in self._log.numbers()]
 
     def _require_reproduced(self, multiply: Callable[[Array], Products], tolerance: float) -> None:
         """The images are compared in the input norm, and the responses field by field."""
@@ -47,10 +51,10 @@ class ProductLog:
         comparison = self._log.compared(lambda block: multiply(block*inner.free).parts[1:], 1,
                                         [lambda image: inner.lengths(image[None]), None])
         image_differs, *field_differs = comparison.differing(tolerance)
-        fields = np.flatnonzero(field_differs)
+        fields = [index for index, differs in enumerate(field_differs) if differs]
         if image_differs or not all(self._may_be_noise(comparison.fresh[1], index) for index in fields):
             raise self.journal.foreign(ANOTHER_MODEL)
-        if len(fields):
+        if fields:
             warn(inner.comm, f"restart_file has other responses than this run in field {', '.join(map(str, fields))} of the "
                              "output, which has no share in final_norm. That is harmless if it is zero but for rounding, as "
                              "for a uniform tracer. If the model has changed there, delete the file.")

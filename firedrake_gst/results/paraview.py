@@ -3,7 +3,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -16,7 +16,7 @@ from ..support.files import on_every_rank, require_output, require_path, require
 from ..support.polynomials import as_polynomials
 from ..support.spaces import is_real, owned_values, plain_space, set_owned_values
 
-Fields = fd.Function | list[fd.Function]
+Fields: TypeAlias = fd.Function | list[fd.Function]
 
 LONGEST_AXIS = 3  # of a vector or a tensor that VTK can hold
 INDEX_BYTES = 2**13  # room for a .pvd file's head
@@ -69,7 +69,7 @@ def _write_frame(file: fd.VTKFile, fields: list[fd.Function], time: float) -> No
 def _fields(name: str, value: Fields) -> Iterator[fd.Function]:
     """Named copies in spaces that VTK can hold."""
     if isinstance(value, (list, tuple)) or len(value.function_space()) > 1:
-        for index, part in enumerate(getattr(value, "subfunctions", value)):
+        for index, part in enumerate(value if isinstance(value, (list, tuple)) else value.subfunctions):
             yield from _fields(f"{name}_{index}", part)
         return
     field = as_polynomials(set_owned_values(fd.Function(plain_space(value.function_space())), owned_values(value)))

@@ -122,7 +122,9 @@ def _product(factors: Iterable[Sequence[tuple[float, ...]]]) -> Array:
 
 
 def _facet_nodes(trace: FIAT.HDivTrace) -> Nodes:
-    cell, points, basis = trace.get_reference_element(), [], []
+    cell = trace.get_reference_element()
+    points: list[Array] = []
+    basis: list[Array] = []
     for dimension in trace.dg_elements:
         on_facet = _inner_points(cell.construct_subelement(dimension), trace.degree())
         for facet in cell.get_topology()[dimension]:
