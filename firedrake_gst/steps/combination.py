@@ -2,6 +2,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -91,7 +92,7 @@ RULES: dict[type, Any] = {
 
 
 class CombinationOperation(Operation[Combination]):
-    @property
+    @cached_property
     def _sum(self) -> WeightedSum:
         return WeightedSum(self.record.expression, list(zip(self.record.reads, self.record.inputs)), self.layout)
 

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
+from pyop2 import op2
 from ufl.duals import is_dual
 
 from ..errors import GSTError
@@ -101,6 +102,8 @@ def relative_differences(comm: MPI.Comm, fields: Sequence[slice], first: Array, 
 
 def owned_values(function: Any) -> Array:
     """The owned unknowns of a Function in its plain space. This may be a view of the Function's data."""
+    if _is_one_array(function):
+        return function.dat.data_ro.reshape(-1)
     space = function.function_space()
     if is_restricted(space):
         whole = fd.Function(plain_space(space))
@@ -112,9 +115,17 @@ def owned_values(function: Any) -> Array:
 
 
 def set_owned_values(function: Any, values: Array) -> Any:
+    if _is_one_array(function):
+        function.dat.data_wo.reshape(-1)[:] = values
+        return function
     with function.dat.vec_wo as vector:
         vector.array_w[:] = values
     return function
+
+
+def _is_one_array(function: fd.Function | fd.Cofunction) -> bool:
+    """Neither mixed, Real, restricted nor a component. For such a field the general way costs as much as a small step."""
+    return type(function.dat) is op2.Dat and not function.function_space().boundary_set
 
 
 @dataclass(eq=False)

@@ -111,11 +111,9 @@ class MatrixFamily:
         self._bands: Bands | None = None
 
     def stored(self, matrix: PETSc.Mat) -> StoredMatrix:
-        return self.from_rows(*matrix.getValuesCSR())
-
-    def from_rows(self, starts: Array, columns: Array, values: Array) -> StoredMatrix:
-        entries, index_bytes = values[self._order], 0
-        if self._bands is None or np.count_nonzero(entries != 0) < np.count_nonzero(values != 0):
+        starts, columns, values = matrix.getValuesCSR()
+        entries, index_bytes = values.take(self._order), 0
+        if self._bands is None or (len(entries) < len(values) and (entries != 0).sum() < (values != 0).sum()):
             is_kept = values != 0
             is_kept[self._order] = True
             kept = np.flatnonzero(is_kept)

@@ -39,7 +39,7 @@ class Template:
             if is_restricted(argument.function_space()):
                 renaming[argument] = fd.Argument(plain_space(argument.function_space()), argument.number())
         self.form = ufl.replace(form, renaming)
-        self.loaded: Hashable = None
+        self.loaded: list[bytes | None] = [None]*len(originals)  # the digest of what each placeholder holds
         self.cache: dict[Hashable, Any] = {}  # for assemblers and solvers that others build on this form
         self.destructors: list[Callable[[], object]] = []  # collective
         self._derivatives: dict[tuple[int, bool], Pattern | None] = {}
@@ -63,9 +63,13 @@ class Template:
         assembler, tensor = self._assembler
         if tensor is None:
             return np.array([float(assembler.assemble())])
-        return owned_values(assembler.assemble(tensor=tensor)).copy()
+        if self.has_operators:
+            return owned_values(assembler.assemble(tensor=tensor)).copy()
+        tensor.dat.zero()
+        assembler.execute_parloops(tensor)  # without the check of the tensor, which costs as much as a small assembly
+        return owned_values(tensor).copy()
 
-    @property
+    @cached_property
     def has_operators(self) -> bool:
         """Whether it holds an ``interpolate`` or an external operator, which Firedrake assembles as matrix products."""
         return not isinstance(self.form, ufl.Form) or bool(self.form.base_form_operators())
@@ -129,12 +133,12 @@ class BoundForm:
         return tuple(map(state.digest, self.nodes))
 
     def load(self, state: State) -> Template:
-        template, digest = self.template, self.digest(state)
-        if template.loaded != digest:
-            template.loaded = None
-            for placeholder, node in zip(template.placeholders, self.nodes):
-                layout_of(node).write(placeholder, state[node])
-            template.loaded = digest
+        template = self.template
+        for index, node in enumerate(self.nodes):
+            if template.loaded[index] != (digest := state.digest(node)):
+                template.loaded[index] = None
+                layout_of(node).write(template.placeholders[index], state[node])
+                template.loaded[index] = digest
         return template
 
 
