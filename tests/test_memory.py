@@ -9,8 +9,8 @@ from helpers import random_like, recorded, run_python
 from firedrake_gst import GSTSolver, Propagator, compute_gst
 from firedrake_gst.engines.memory import available_memory, naming_lack_of_memory
 from firedrake_gst.errors import underivable
-from firedrake_gst.solvers import system
 from firedrake_gst.solvers.lu.substructure import SubstructureFactor
+from firedrake_gst.support import spaces
 from firedrake_gst.templates.template import Template
 
 
@@ -76,7 +76,7 @@ def test_how_each_kind_of_solve_is_inverted(case, memory, factors, method):
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("family, method", [("CG", "a Krylov"), ("DG", "the sparse inverse")])
 def test_a_large_problem_is_not_factorised_unasked(monkeypatch, family, method):
-    monkeypatch.setattr(system, "is_cheap_to_factorise", lambda spaces: False)
+    monkeypatch.setattr(spaces, "MOST_FACTORISED_IN_3D", 0)
     parameters = {"ksp_type": "cg", "pc_type": "jacobi"}
     assert f"1 by {method}" in str(Propagator.between(*recorded(lambda: inverses.explicit_step(family, parameters))))
 

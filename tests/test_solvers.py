@@ -8,14 +8,14 @@ import pytest
 from cases import field, inverses, kinds, models, oracle
 from cases.field import EXACT
 from firedrake import *
-from helpers import EXPECTED, random_like, recorded
+from helpers import EXPECTED, named, random_like, recorded, watched_run
 
 from firedrake_gst import GSTError, Propagator, compute_gst, verify
 from firedrake_gst.errors import GSTWarning
 from firedrake_gst.propagator import engine_of
-from firedrake_gst.solvers import system
 from firedrake_gst.solvers.krylov import Krylov
 from firedrake_gst.solvers.lu import seams, substructure
+from firedrake_gst.support import spaces
 
 pytestmark = pytest.mark.filterwarnings("error::firedrake_gst.errors.GSTWarning")
 GMRES = {"ksp_type": "gmres", "ksp_rtol": 1e-13, "pc_type": "jacobi"}
@@ -27,14 +27,11 @@ INNER_TOLERANCES = {"mat_type": "matfree", "ksp_type": "preonly", "pc_type": "fi
                                      "pc_python_type": "firedrake.MassInvPC", "Mp_pc_type": "jacobi"}}
 
 
-def named(value):
-    return getattr(value, "__name__", "")
-
-
 @pytest.fixture
 def large(monkeypatch):
     """Every problem takes the paths of one that is too large to be factorised unasked."""
-    monkeypatch.setattr(system, "is_cheap_to_factorise", lambda spaces: False)
+    monkeypatch.setattr(spaces, "MOST_FACTORISED_IN_2D", 0)
+    monkeypatch.setattr(spaces, "MOST_FACTORISED_IN_3D", 0)
 
 
 def assert_derivative(case, tolerance=1e-6, step=1e-4):
@@ -111,6 +108,16 @@ def test_tolerances_inside_a_preconditioner_are_no_fault(viscosity, tilt):
     assert rough == pytest.approx(exact, rel=1e-6)
 
 
+def test_a_rough_solver_within_the_misfit_that_the_user_accepts():
+    ends = recorded(partial(inverses.diffusion, EXACT, rough_form=True))
+    assert compute_gst(*ends, check=0.05).sigma == pytest.approx([1], rel=1e-8)
+
+
+def test_a_rough_projection_at_rest_under_record():
+    with pytest.raises(GSTError, match="no inverse of its matrix"):
+        Propagator.between(*watched_run(field.rough_projection_at_rest))
+
+
 def test_a_projection_at_rest_with_unknown_options_is_not_silent():
     with pytest.warns(GSTWarning, match="options of project"):
         Propagator.between(*recorded(field.rough_projection_at_rest))
@@ -123,6 +130,21 @@ def test_a_large_plain_projection_at_rest(large):
 
     with pytest.warns(GSTWarning, match="options of project"):
         assert compute_gst(*recorded(case)).sigma == pytest.approx([2], rel=1e-8)
+    assert compute_gst(*watched_run(case)).sigma == pytest.approx([2], rel=1e-8)
+
+
+def test_a_form_that_was_assembled_in_two_ways():
+    V, x, ic = models.line()
+
+    def run(ic):
+        u, load = Function(V), ic*TestFunction(V)*dx
+        solve(TrialFunction(V)*TestFunction(V)*dx == assemble(load), u)
+        assemble(load, bcs=DirichletBC(V, 0, 1))
+        return u
+
+    with pytest.raises(GSTError, match=r"different boundary conditions.*record\(\)"):
+        compute_gst(*recorded(lambda: (ic.assign(0), run)))
+    assert compute_gst(*watched_run(lambda: (ic, run))).sigma == pytest.approx([1], rel=1e-8)
 
 
 # Nullspaces
@@ -135,7 +157,7 @@ def test_a_large_plain_projection_at_rest(large):
     ({**EXACT, "mat_mumps_icntl_24": 1}, {"nullspace": 1, "transpose_nullspace": 1})])
 @pytest.mark.parametrize("is_small", [True, False])
 def test_an_inconsistent_right_hand_side(monkeypatch, is_small, parameters, keywords):
-    monkeypatch.setattr(system, "is_cheap_to_factorise", lambda spaces: is_small)
+    monkeypatch.setattr(spaces, "MOST_FACTORISED_IN_2D", 1000*is_small)
     solvers = []
     assert_derivative(partial(inverses.ring, parameters, keep=solvers, **keywords))
 

@@ -55,14 +55,15 @@ def require_solving_once(solve: SolveOperation, point: Point) -> Performance | N
     is_sure = options.tests_its_residual and TOLERANCE_MARGIN*options.tolerance < 1 and solve.nullspaces.modes is None
     if is_sure or solve.record.equation.is_projection:
         return None
-    found = solve.context.shared((solve.system, "performance"), lambda: performance(solve.system, point))
+    found = solve.jacobian.template.shared((solve.system, "performance"), lambda: performance(solve.system, point))
     require_solving(solve, found)
     return found
 
 
 def require_solving(solve: SolveOperation, found: Performance) -> None:
     options = solve.options
-    if found.is_exact or found.stop is Stop.FAILURE:  # the model's own run would not have gone on after a failure
+    # After a failure the model's own run would not have gone on.
+    if found.is_exact or found.stop is Stop.FAILURE or found.error <= solve.context.accepted_misfit:
         return
     if found.stop is Stop.TOLERANCE:
         # A norm of the whole residual need not see a small field, which is a matter for the audit of the states.
@@ -73,6 +74,11 @@ def require_solving(solve: SolveOperation, found: Performance) -> None:
         excused = min(TOLERANCE_MARGIN*max(options.tolerance, UNNAMED_TOLERANCE), LOOSEST)
         if found.error <= NOISE_MARGIN*found.noise and min(found.error, found.residual) <= excused:
             return
+    if solve.is_direct and solve.nullspaces.modes is not None and found.error <= NOISE_MARGIN*found.noise:
+        raise StepError(
+            f"the model factorises a singular matrix, and rounding spoils a test solution by {found.error:.1e}, "
+            "so its runs are too noisy to have a derivative. Let MUMPS find the null pivots, with mat_mumps_icntl_24=1, "
+            "or fix one value with a boundary condition, or use an iterative solver.")
     raise StepError(
         f"the model's solver is no inverse of its matrix: it gets a test vector wrong by {found.error:.1e}, so the model "
         "does not solve the equation that the tape holds. That comes of preonly with an inexact preconditioner or with "

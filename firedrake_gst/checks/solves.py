@@ -38,7 +38,8 @@ class _Audit:
         self._scales = solve.system.jacobian.scales(self._point)
         self._solution = state[self._record.output]
         self._sizes = self._scales.lengths(self._solution)
-        self._allowed = min(max(TOLERANCE_MARGIN*solve.options.tolerance, TIGHTEST), LOOSEST)*self._sizes
+        excused = min(max(TOLERANCE_MARGIN*solve.options.tolerance, TIGHTEST), LOOSEST)
+        self._allowed = max(excused, solve.context.accepted_misfit)*self._sizes
         # If the result depends on the guess, it is not the solution of the equation, but what one step from there gives.
         self._is_one_step = step.solver.depends_on_guess and solve.options.is_one_linear_solve
 

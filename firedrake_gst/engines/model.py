@@ -51,7 +51,7 @@ class Model:
         self.window, self.settings = window, settings
         self.tape = window.graph.tape
         self.source = Ends(window.inputs, ic_is_list)
-        self.context = Context(window, settings.templates)
+        self.context = Context(window, settings.templates, settings.accepted or 0.0)
         self.store = Store(window.comm, 0)
         self.steps: dict[Record, Step] = {}
         self.rebuilt: set[Record] = set()

@@ -72,7 +72,8 @@ class Program:
         if step.inverse is None or not terms:
             return terms + bypasses
         if not isinstance(step, SolveStep) and not isinstance(step.inverse, Erasure):  # it may not be square
-            return [(operand, [Chain([*maps, step.inverse])]) for operand, maps in terms] + bypasses
+            terms = [(operand, [Chain([*maps, step.inverse])]) for operand, maps in terms]
+            return terms + bypasses
         guard: list[Map] = [Guard(step.guard)] if step.guard else []
         return [(self._sum(terms, layout_of(step.record.output).size), guard + _links(step.inverse)), *bypasses]
 

@@ -104,7 +104,8 @@ class SingularSystem:
         inside = self._normalised(self._operator.apply(known_solutions(self._system, self._point, 2)))
         given = outside + inside[0]  # or the solution may be zero, which no relative tolerance reaches
         self._point.load()
-        with closing(self._system.model_solver(self._point, self._system.options.linear(SOLVER_TOLERANCE))) as solver:
+        options = self._system.options.robust().linear(SOLVER_TOLERANCE)
+        with closing(self._system.model_solver(self._point, options)) as solver:
             outcomes = [solver.solve(vector) for vector in given]
             is_solved = np.array([stop is not Stop.FAILURE for _, stop in outcomes])
             if not is_solved.any():

@@ -44,8 +44,9 @@ class Preconditioner:
         self.set_up_at = point.digest
 
     def destroy(self) -> None:
-        self.is_alive = False
-        self.solver.close()
+        if self.is_alive:
+            self.is_alive = False
+            self.solver.close()
 
 
 class IterativeSolver:
@@ -58,6 +59,7 @@ class IterativeSolver:
         self._matrices: MatrixFamily | None = None
         self._spare: dict[bool, Preconditioner] = {}  # by direction, set up again whenever the store has no room
         self._latest: dict[bool, Preconditioner] = {}
+        self._made: list[Preconditioner] = []
 
     def inverse(self, point: Point, store: Store, accuracy: Accuracy) -> Map:
         def build() -> StoredMatrix:
@@ -78,16 +80,28 @@ class IterativeSolver:
         if spare is None:
             spare = self._spare[transposed] = self._new_preconditioner(point, transposed)
         elif store.has_room(spare.nbytes):
-            kept = store.keep((self, transposed), point.digest, lambda: self._new_preconditioner(point, transposed))
+            kept = store.keep((self._options, self, transposed), point.digest,
+                              lambda: self._new_preconditioner(point, transposed))
         chosen = self._latest[transposed] = kept or spare
         if chosen.set_up_at != point.digest:
             chosen.set_up(point)
         return chosen
 
+    def make_robust(self) -> bool:
+        """After a failure. False if the options leave nothing to change."""
+        before, self._options = self._options, self._options.robust()
+        if self._options is not before:
+            self._drop_preconditioners()
+        return self._options is not before
+
     def destroy(self) -> None:
         self.krylov.destroy()
-        for spare in self._spare.values():
-            spare.destroy()
+        self._drop_preconditioners()
+
+    def _drop_preconditioners(self) -> None:
+        while self._made:
+            self._made.pop().destroy()
+        self._spare.clear()
 
     def _new_preconditioner(self, point: Point, transposed: bool) -> Preconditioner:
         helper, keywords = point.preconditioner or point.own_jacobian, dict(self._keywords)
@@ -103,7 +117,8 @@ class IterativeSolver:
             options.setdefault("mg_transfer_mat_type", "aij")  # many times faster, once they are assembled
         solver = linear_solver(forms[0], None, forms[1] if helper else None, self.jacobian.bcs,
                                self.jacobian.template.parameters, options, keywords)
-        return Preconditioner(solver, self._estimated_nbytes())
+        self._made = [*(made for made in self._made if made.is_alive), Preconditioner(solver, self._estimated_nbytes())]
+        return self._made[-1]
 
     def _estimated_nbytes(self) -> int:
         layout = self.jacobian.layout
@@ -150,6 +165,8 @@ class IterativeInverse:
             used = solver.fresh(point, direction, self._store)
         self._preconditioners[direction] = used
         outcome = self._iterate(used, given, transposed, start, None)
+        if not outcome.is_good and solver.make_robust():
+            return self._solve(given, transposed)
         if not outcome.is_good:
             raise _failure(outcome)
         if outcome.iterations and (start is None or not used.pace):
@@ -172,7 +189,7 @@ class IterativeInverse:
         held, given = given[fixed], given*scales.free
         if self._solver.jacobian.is_matrix_free:
             self._point.load()
-        with preconditioner.solver.active():
+        with preconditioner.solver.active(), np.errstate(invalid="ignore"):  # a preconditioner that fails gives inf
             outcome = self._solver.krylov.solve(lambda block: after.apply(operator.apply(block)), precondition, scales,
                                                 given, self._accuracy.tolerance, start, patience)
         if outcome.is_good:

@@ -8,6 +8,7 @@ from functools import cached_property
 
 DEFAULT_KSP_RTOL, DEFAULT_SNES_RTOL = 1e-5, 1e-8  # PETSc's
 LEAST_RTOL = 1e-12  # what can be asked for once an absolute tolerance no longer ends the iteration
+SYMMETRIC_METHODS = ("cg", "minres", "cr", "symmlq")
 # These print or raise, and change no result.
 REPORTING = re.compile(r"(^|_)(ksp|snes|pc|linesearch)_(monitor|view|converged_reason|converged_rate|error_if_not)")
 
@@ -76,6 +77,14 @@ class SolverOptions:
         if tolerance is not None:
             options |= {f"{prefix}ksp_rtol": tolerance for prefix in ("", *self._krylov_prefixes)}
         return options | {"snes_type": "ksponly"}
+
+    def robust(self) -> SolverOptions:
+        """With GMRES for inner methods that need symmetry. It has the same limit, and does not break down on the way
+        if the operator is not quite symmetric, or a declared mode not quite null.
+        """
+        names = [f"{prefix}ksp_type" for prefix in self._krylov_prefixes if prefix]
+        changes = {name: "gmres" for name in names if self.parameters.get(name) in SYMMETRIC_METHODS}
+        return SolverOptions({**self.parameters, **changes}) if changes else self
 
     @cached_property
     def _krylov_prefixes(self) -> list[str]:

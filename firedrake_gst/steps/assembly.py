@@ -3,7 +3,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import ufl
@@ -15,15 +14,15 @@ from ..support.maps import Erasure, Map
 from ..support.parallel import Array
 from ..support.spaces import Layout
 from ..tape.dirichlet import fixed_unknowns
-from ..tape.records import Assembly, Node, layout_of
+from ..tape.records import Assembly, Node, Symbol, layout_of
 from ..templates.state import State
 from ..templates.template import BoundForm
-from .combination import WeightedSum
+from .combination import Products, WeightedSum
 from .couplings import coupling
 from .step import Operation, Step
 
 
-def separate(form: Any) -> tuple[Any, list[tuple[Any, Any]]]:
+def separate(form: ufl.BaseForm) -> tuple[ufl.Form | None, Products]:
     """The part of a sum that needs assembling (or None), and its weighted Cofunctions."""
     terms = weighted_terms(form)
     integrals = [term if weight == 1 else weight*term for weight, term in terms if isinstance(term, ufl.Form)]
@@ -35,7 +34,7 @@ def separate(form: Any) -> tuple[Any, list[tuple[Any, Any]]]:
     return (sum(integrals[1:], integrals[0]) if integrals else None), vectors
 
 
-def vector_sum(vectors: list[tuple[Any, Any]], reads: list[Any], nodes: list[Node], layout: Layout) -> WeightedSum:
+def vector_sum(vectors: Products, reads: list[Symbol], nodes: list[Node], layout: Layout) -> WeightedSum:
     used = {id(symbol) for pair in vectors for symbol in symbols(*pair)}
     return WeightedSum(vectors, [(symbol, node) for symbol, node in zip(reads, nodes) if id(symbol) in used], layout)
 

@@ -1,9 +1,9 @@
 """Assignments: sums of fields whose weights are expressions in numbers."""
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import ufl
@@ -14,17 +14,20 @@ from ..solvers.store import Store
 from ..support.maps import Column, Map, Scaling
 from ..support.parallel import Array
 from ..support.spaces import Layout
-from ..tape.records import Combination, Node, layout_of
+from ..tape.records import Combination, Node, Symbol, layout_of
 from ..templates.state import State
 from .step import Operation, Step
 
-Dual = tuple[Any, Any]  # a value and its derivative
+Value: TypeAlias = float | Array
+Dual: TypeAlias = tuple[Value, Value]  # a value and its derivative
+Term: TypeAlias = float | ufl.core.expr.Expr | ufl.BaseForm
+Products: TypeAlias = list[tuple[Term, Term]]  # to be summed
 
 
 class WeightedSum:
     """An assignment's right-hand side, evaluated on arrays. `operands` pairs each symbol with its node."""
 
-    def __init__(self, expression: Any, operands: Sequence[tuple[Any, Node]], layout: Layout):
+    def __init__(self, expression: Term | Products, operands: Sequence[tuple[Symbol, Node]], layout: Layout):
         self._expression, self._operands, self._layout = expression, operands, layout
 
     def evaluate(self, state: State) -> Array:
@@ -42,8 +45,8 @@ class WeightedSum:
             terms.append((node, Column(self._spread(slope), layout) if layout.is_numbers else Scaling(float(slope))))
         return terms
 
-    def _values(self, state: State, fields: bool = True) -> dict[int, Any]:
-        values: dict[int, Any] = {}
+    def _values(self, state: State, fields: bool = True) -> dict[int, Value]:
+        values: dict[int, Value] = {}
         for symbol, node in self._operands:
             if (layout := layout_of(node)).is_numbers:
                 numbers = layout.everywhere(state[node])
@@ -52,10 +55,10 @@ class WeightedSum:
                 values[id(symbol)] = state[node] if fields else 0.0
         return values
 
-    def _spread(self, value: Any) -> Array:
-        return value if np.ndim(value) else np.full(self._layout.size, float(value))
+    def _spread(self, value: Value) -> Array:
+        return value if isinstance(value, np.ndarray) and value.ndim else np.full(self._layout.size, float(value))
 
-    def _walk(self, term: Any, values: dict[int, Any], variable: Any) -> Dual:
+    def _walk(self, term: Term | Products, values: dict[int, Value], variable: Symbol | None) -> Dual:
         if id(term) in values:
             return values[id(term)], float(term is variable)
         if isinstance(term, (classes.ScalarValue, classes.Zero, int, float)):
@@ -82,7 +85,7 @@ def _power(base: Dual, exponent: Dual) -> Dual:
     return value, slope + (exponent[1] and value*np.log(base[0])*exponent[1])
 
 
-RULES: dict[type, Any] = {
+RULES: dict[type, Callable[..., Dual]] = {
     classes.Sum: lambda first, second: (first[0] + second[0], first[1] + second[1]),
     classes.Product: _product,
     classes.Division: lambda top, bottom: (top[0]/bottom[0], (top[1] - top[0]*bottom[1]/bottom[0])/bottom[0]),

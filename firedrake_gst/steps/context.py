@@ -14,9 +14,10 @@ T = TypeVar("T")
 
 
 class Context:
-    """`lent` are templates that outlive this window."""
+    """`lent` are templates that outlive this window. `accepted_misfit` is what the user has allowed."""
 
-    def __init__(self, window: Window, lent: Templates | None):
+    def __init__(self, window: Window, lent: Templates | None, accepted_misfit: float = 0.0):
+        self.accepted_misfit = accepted_misfit
         self.templates, self._owns_templates = lent or Templates(), lent is None
         self.scratch = Store(window.comm, 0, is_scratch=True)
         self.accuracy = Accuracy()

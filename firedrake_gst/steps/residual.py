@@ -1,8 +1,6 @@
 """A recorded equation as a residual, whatever way it was written in."""
 from __future__ import annotations
 
-from typing import Any
-
 import firedrake as fd
 import ufl
 
@@ -25,7 +23,7 @@ class Residual:
         else:
             operator, (source, self.vectors) = equation.jacobian, separate(equation.lhs)
 
-        def build() -> Any:
+        def build() -> ufl.Form:
             if equation.rhs is not None:
                 return fd.action(operator, solution) - source if source else fd.action(operator, solution)
             # The one step that was taken: J(guess) (solution - guess) + F(guess) = 0.

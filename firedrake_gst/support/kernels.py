@@ -2,6 +2,7 @@
 from __future__ import annotations
 
 import ctypes
+from collections.abc import Callable
 from functools import cache
 from importlib.resources import files
 
@@ -34,7 +35,7 @@ def structure(*members: int | Array | None) -> Array:
 
 
 @cache
-def _entry(library: ctypes.CDLL, name: str) -> tuple[int, ctypes._CFuncPtr]:
+def _entry(library: ctypes.CDLL, name: str) -> tuple[int, Callable[..., None]]:
     function = ACTION((name, library))
     return ctypes.cast(function, ctypes.c_void_p).value or 0, function
 

@@ -16,6 +16,7 @@ from ..errors import GSTError
 from .parallel import Array, anywhere, total
 
 FIELDS = (fd.Function, fd.Cofunction)
+MOST_FACTORISED_IN_2D, MOST_FACTORISED_IN_3D = 500_000, 5_000  # unknowns
 Field: TypeAlias = fd.Function | fd.Cofunction
 
 
@@ -63,7 +64,7 @@ def same_space(first: Any, second: Any) -> bool:
 def is_cheap_to_factorise(spaces: Sequence[Any]) -> bool:
     """Whether we may factorise a matrix on these spaces where the user has not asked for it."""
     is_solid = any(part.mesh().topological_dimension == 3 for space in spaces for part in space)
-    return sum(space.dim() for space in spaces) <= (5_000 if is_solid else 500_000)
+    return sum(space.dim() for space in spaces) <= (MOST_FACTORISED_IN_3D if is_solid else MOST_FACTORISED_IN_2D)
 
 
 def local_size(space: Any) -> int:

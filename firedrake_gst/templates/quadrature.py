@@ -6,20 +6,20 @@ rule than its form did, and would then not be the derivative of the model that r
 from __future__ import annotations
 
 from collections import defaultdict
-from typing import Any
 
 import firedrake as fd
 import ufl
 from firedrake.formmanipulation import split_form
 from tsfc.ufl_utils import compute_form_data
 from ufl import classes
+from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
 NOT_POLYNOMIAL = (classes.MathFunction, classes.Atan2, classes.BesselFunction, classes.Abs, classes.Conditional,
                   classes.MinValue, classes.MaxValue, classes.Inverse)
 
 
-def with_fixed_rules(form: Any) -> Any:
+def with_fixed_rules(form: ufl.BaseForm | Expr) -> ufl.BaseForm | Expr:
     """The same form, with the degrees that the compiler would choose for it written into its integrals."""
     if not isinstance(form, ufl.Form) or all(map(_is_exact, form.integrals())):
         return form
@@ -33,7 +33,7 @@ def with_fixed_rules(form: Any) -> Any:
     return ufl.Form([fixed for group in groups.values() for fixed in _fixed(ufl.Form(group))])
 
 
-def _is_exact(integral: Any) -> bool:
+def _is_exact(integral: ufl.Integral) -> bool:
     mesh = integral.ufl_domain()
     if not mesh.ufl_cell().is_simplex or mesh.ufl_coordinate_element().embedded_superdegree > 1:
         return False
@@ -47,11 +47,11 @@ def _is_exact(integral: Any) -> bool:
     return True
 
 
-def _varies(expression: Any) -> bool:
+def _varies(expression: Expr) -> bool:
     return not ufl.checks.is_cellwise_constant(expression)
 
 
-def _fixed(form: Any) -> list[Any]:
+def _fixed(form: ufl.Form) -> list[ufl.Integral]:
     """For integrals that the compiler merges into one kernel per field of the test function."""
     if {"quadrature_degree", "quadrature_rule"} & set(form.integrals()[0].metadata()):
         return list(form.integrals())
@@ -69,6 +69,6 @@ def _fixed(form: Any) -> list[Any]:
             for part, degree in parts for integral in part.integrals()]
 
 
-def _one_field(test: Any, index: int) -> Any:
+def _one_field(test: ufl.Argument, index: int) -> Expr:
     fields = [position for position, space in enumerate(test.function_space()) for _ in range(space.value_size)]
     return ufl.as_vector([test[entry] if position == index else 0 for entry, position in enumerate(fields)])

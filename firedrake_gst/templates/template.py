@@ -4,12 +4,12 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.assemble import get_assembler
+from firedrake.assemble import AbstractFormAssembler, get_assembler
 from firedrake.petsc import PETSc
 from tsfc.ufl_utils import hash_expr
 from ufl.algorithms import expand_derivatives, extract_arguments
@@ -20,17 +20,18 @@ from ..support.forms import is_empty, symbols
 from ..support.parallel import Array
 from ..support.spaces import is_real, is_restricted, owned_values, plain_space
 from ..support.vectors import Vectors
-from ..tape.records import Node, layout_of
+from ..tape.records import Node, Symbol, layout_of
 from .quadrature import with_fixed_rules
 from .state import State
 
 T = TypeVar("T")
+Expression: TypeAlias = ufl.BaseForm | ufl.core.expr.Expr
 
 
 class Template:
     """A form, or an expression to interpolate, whose coefficients are placeholders."""
 
-    def __init__(self, form: Any, parameters: dict[str, Any], library: Templates):
+    def __init__(self, form: Expression, parameters: dict[str, object], library: Templates):
         self.parameters, self._library = parameters, library
         originals = symbols(form)
         self.placeholders = [_placeholder(symbol) for symbol in originals]
@@ -90,17 +91,17 @@ class Template:
             self.destructors.append(tensor.petscmat.destroy)
         return lambda: assembler.assemble(tensor=tensor).petscmat
 
-    def vectors(self, matrix: Any) -> Vectors:
+    def vectors(self, matrix: PETSc.Mat) -> Vectors:
         """Work vectors that all matrices of this form share."""
         self._vectors = self._vectors or Vectors(*matrix.createVecs())
         return self._vectors
 
     @cached_property
-    def _differentiable(self) -> Any:
+    def _differentiable(self) -> Expression:
         return self.form if "quadrature_degree" in self.parameters else with_fixed_rules(self.form)
 
     @cached_property
-    def _assembler(self) -> tuple[Any, Any]:
+    def _assembler(self) -> tuple[AbstractFormAssembler, fd.Cofunction | None]:
         arguments = self.form.arguments()
         tensor = fd.Cofunction(arguments[0].function_space().dual()) if arguments else None
         return get_assembler(self.form, form_compiler_parameters=self.parameters), tensor
@@ -158,8 +159,8 @@ class Templates:
         self._templates.clear()
         self._composites.clear()
 
-    def pattern(self, parts: Sequence[Any], given: Sequence[Any], parameters: dict[str, Any],
-                build: Callable[[], Any] | None = None, recipe: Hashable = None) -> Pattern:
+    def pattern(self, parts: Sequence[Expression], given: Sequence[Symbol], parameters: dict[str, object],
+                build: Callable[[], Expression] | None = None, recipe: Hashable = None) -> Pattern:
         """The pattern of the one part or, if parts and `recipe` are new, of what `build` makes from them."""
         places = {id(symbol): index for index, symbol in enumerate(given)}
         if build is not None:
@@ -175,13 +176,13 @@ class Templates:
         return Pattern(self._templates[identity], [places[id(symbol)] for symbol in symbols(form)])
 
 
-def _arguments(form: Any) -> list[Any]:
+def _arguments(form: Expression) -> list[ufl.Argument]:
     return list(form.arguments()) if isinstance(form, ufl.BaseForm) else extract_arguments(form)
 
 
-def _shape(form: Any) -> Hashable:
+def _shape(form: Expression) -> Hashable:
     """Equal for forms that differ only in which Functions and Constants they name."""
-    def spaces(terminals: list[Any]) -> Hashable:
+    def spaces(terminals: Sequence[Symbol | ufl.Argument]) -> Hashable:
         return tuple(terminal.function_space() or terminal.ufl_shape for terminal in terminals)
 
     if isinstance(form, ufl.Form):
@@ -194,14 +195,14 @@ def _shape(form: Any) -> Hashable:
     return signature, spaces(symbols(form)), spaces(_arguments(form))
 
 
-def _placeholder(symbol: Any) -> Any:
+def _placeholder(symbol: Symbol) -> Symbol:
     if isinstance(symbol, fd.Constant):
         return fd.Constant(np.zeros(symbol.ufl_shape))
     space = plain_space(symbol.function_space())
     return fd.Function(space.dual() if isinstance(symbol, fd.Cofunction) else space)
 
 
-def _derivative(form: Any, symbol: Any, as_matrix: bool) -> Any:
+def _derivative(form: Expression, symbol: Symbol, as_matrix: bool) -> Expression:
     if as_matrix or not (isinstance(symbol, fd.Constant) or is_real(symbol.function_space())):
         number = len(_arguments(form)) if isinstance(form, ufl.BaseForm) else 1
         return expand_derivatives(ufl.derivative(form, symbol, fd.Argument(symbol.function_space(), number)))

@@ -42,24 +42,20 @@ class Fronts:
     def __init__(self, matrix: scipy.sparse.csr_array, interior: int):
         self._library = loops = library(__package__, "fronts.c")
         size = matrix.shape[0]
-        # Real and imaginary parts number each entry and its mirror image, from 1 as 0 stands for a missing one.
-        numbers = scipy.sparse.csr_array((np.arange(1.0, matrix.nnz + 1), matrix.indices, matrix.indptr), matrix.shape)
-        both = (numbers + 1j*numbers.T).tocsr()
-        rest = np.arange(interior, size)
-        order = np.concatenate([_dissection(both[:interior, :interior], matrix.diagonal()[:interior] == 0), rest])
+        marks = scipy.sparse.csr_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), matrix.shape)
+        symmetric, rest = (marks + marks.T).tocsr(), np.arange(interior, size)
+        order = np.concatenate([_dissection(symmetric[:interior, :interior], matrix.diagonal()[:interior] == 0), rest])
 
-        ordered = both[order][:, order]
+        ordered = symmetric[order][:, order]
         top, further, work = (np.zeros(size, np.int32) for _ in range(3))
         above = np.full(size, -1, np.int32)
-        call(loops.group, size, interior, _indices(ordered.indptr), _indices(ordered.indices), top, above, further,
-              work)
+        call(loops.group, size, interior, _indices(ordered.indptr), _indices(ordered.indices), top, above, further, work)
         tops, front, pivots = np.unique(top[:interior], return_inverse=True, return_counts=True)
         by_front = np.argsort(front, kind="stable")
         self.order = order[np.concatenate([by_front, rest])]
+        del ordered
 
-        ordered = both[self.order][:, self.order]
-        self._pattern = [_indices(part) for part in (ordered.indptr, ordered.indices, ordered.data.real,
-                                                     ordered.data.imag)]
+        self._pattern = _numbered(matrix, symmetric, self.order)
         rows = further[tops].astype(np.int64)
         start, square, offset = (np.concatenate([[0], np.cumsum(sizes)]) for sizes in (rows, pivots**2, pivots*rows))
         self._arrays = [_indices(np.concatenate([[0], np.cumsum(pivots)])),
@@ -90,17 +86,28 @@ class Fronts:
         call(self._library.backward, self._tree, factor, transposed, len(block), block, self._work)
 
 
+def _numbered(matrix: scipy.sparse.csr_array, symmetric: scipy.sparse.csr_array, order: Array) -> list[Array]:
+    """The reordered symmetric pattern, with the numbers of each entry and of its mirror image; 0 for a missing one."""
+    numbers = scipy.sparse.csr_array((np.arange(1, matrix.nnz + 1, dtype=np.int32), matrix.indices, matrix.indptr),
+                                     matrix.shape)
+    along = (numbers + symmetric)[order][:, order]
+    along.sort_indices()
+    across = along.T.tocsr()
+    return [_indices(part) for part in (along.indptr, along.indices, along.data - 1, across.data - 1)]
+
+
 def _dissection(pattern: scipy.sparse.csr_array, zero_diagonal: Array) -> Array:
     """An order of elimination with little fill, in which no pivot is zero from the start."""
     size = pattern.shape[0]
     if not size:
         return np.arange(0)
-    pattern = (abs(pattern) + scipy.sparse.eye_array(size)).tocsr()
+    pattern = (pattern + scipy.sparse.eye_array(size, dtype=bool, format="csr")).tocsr()
     pattern.sort_indices()
     starts, columns = (part.astype(PETSc.IntType) for part in (pattern.indptr, pattern.indices))
-    graph = PETSc.Mat().createAIJ((size, size), csr=(starts, columns, pattern.data), comm=PETSc.COMM_SELF)
+    graph = PETSc.Mat().createAIJ((size, size), csr=(starts, columns), comm=PETSc.COMM_SELF)
     method = "natural" if pattern.nnz == size else "metisnd" if "metis" in get_external_packages() else "nd"
-    turn = np.argsort(graph.getOrdering(method)[0].indices)
+    turn = np.argsort(graph.getOrdering(method)[0].indices).astype(np.int32)
+    graph.destroy()
     # A constraint, such as a pressure, waits for the unknowns that it constrains.
     latest = np.maximum.reduceat(np.where(zero_diagonal[columns], 0, turn[columns]), starts[:-1])
     return np.argsort(np.where(zero_diagonal, np.maximum(turn, latest + 0.5), turn), kind="stable")

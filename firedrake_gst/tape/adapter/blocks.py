@@ -32,6 +32,7 @@ from ..records import (
 from .conditions import boundary_value, flattened, region_of, unsettled_symbols
 from .equations import assembly_settings, free_equation, solver_equation
 from .functions import space_path
+from .problems import ReachableProblems
 
 # These only tell pyadjoint which Functions share storage, and the graph works that out itself.
 BOOKKEEPING = "SubfunctionBlock", "FunctionMergeBlock", "DirichletBCBlock"
@@ -52,6 +53,7 @@ class BlockReader:
 
     def __init__(self) -> None:
         self._equations: dict[Hashable, Equation] = {}
+        self._problems = ReachableProblems()
         self._regions: dict[tuple[int, int], DirichletRegion] = {}
         self._values: dict[int, tuple[Any, list[Symbol]]] = {}
 
@@ -105,7 +107,8 @@ class BlockReader:
                    for name, value in block.forward_kwargs.items()] if solvers is None else []
         key = id(solvers), id(block.lhs), id(block.rhs), id(target), tuple(options), note is None
         if key not in self._equations:
-            equation = free_equation(block) if solvers is None else solver_equation(block, note and note.problem)
+            equation = free_equation(block) if solvers is None else solver_equation(block, note and note.problem,
+                                                                                    self._problems)
             equation.callbacks = tuple(name for name in CALLBACKS if block.forward_kwargs.get(name))
             equation.is_projection &= note is None  # or else its options are known
             self._equations[key] = equation

@@ -1,24 +1,26 @@
 """The equations of Firedrake's solve blocks, and the options that they were solved with."""
 from __future__ import annotations
 
-import gc
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping, Set
 
 import firedrake as fd
 import ufl
 from firedrake.adjoint_utils import blocks
+from firedrake.assemble import FormAssembler
 from firedrake.solving_utils import set_defaults
 from petsctools import OptionsManager, flatten_parameters
+from pyadjoint import Block
 
+from ...errors import GSTError
 from ...support.forms import symbols, weighted_terms
 from ..records import Equation
+from .problems import ReachableProblems
 
 SOLVER_KEYWORDS = ("nullspace", "transpose_nullspace", "near_nullspace", "appctx")
 NOT_FOR_SOLVERS = ("gst_", "eps_", "svd_", "st_", "bv_", "rg_", "log_", "options_", "citations", "help", "info")
 
 
-def free_equation(block: Any) -> Equation:
+def free_equation(block: Block) -> Equation:
     """The equation of a call of ``solve`` or ``project``."""
     keywords = block.forward_kwargs
     is_linear = len(block.lhs.arguments()) == 2
@@ -34,7 +36,7 @@ def free_equation(block: Any) -> Equation:
                      keywords.get("form_compiler_parameters") or {}, single_step)
 
 
-def solver_equation(block: Any, seen: fd.NonlinearVariationalProblem | None) -> Equation:
+def solver_equation(block: Block, seen: fd.NonlinearVariationalProblem | None, reachable: ReachableProblems) -> Equation:
     """The equation of a solver object, which the tape holds as a residual even if it is linear.
 
     `seen` is its problem, if `record` was watching.
@@ -58,15 +60,16 @@ def solver_equation(block: Any, seen: fd.NonlinearVariationalProblem | None) -> 
                          seen.form_compiler_parameters or {}, single_step)
     # With a nullspace, the result can depend on the preconditioner. Otherwise it is not worth a collection to be sure.
     has_nullspace = block.solver_kwargs.get("nullspace") is not None
-    problem = _reachable_problem(residual, even_without_preconditioner=has_nullspace)
+    problem = reachable.find(residual, only_with_preconditioner=not has_nullspace)
     equation = _equation(block, None, parameters, block.solver_kwargs, jacobian, problem and problem.Jp,
-                         assembly_settings(residual)[0], single_step)
+                         _compiler_parameters(residual), single_step)
     equation.may_have_lost_preconditioner = has_nullspace and problem is None
     return equation
 
 
-def _equation(block: Any, rhs: Any, parameters: dict[str, Any], keywords: Mapping[str, Any], jacobian: Any,
-              preconditioner: Any, compiler_parameters: Mapping[str, Any], single_step: bool) -> Equation:
+def _equation(block: Block, rhs: ufl.BaseForm | None, parameters: dict[str, object], keywords: Mapping[str, object],
+              jacobian: ufl.BaseForm | None, preconditioner: ufl.BaseForm | None, compiler_parameters: Mapping[str, object],
+              single_step: bool) -> Equation:
     used = symbols(block.lhs, rhs, jacobian if single_step else None)
     helpers = [symbol for symbol in symbols(jacobian, preconditioner) if not any(symbol is other for other in used)]
     return Equation(
@@ -80,19 +83,19 @@ def _solver_options(options: Mapping[str, object], prefix: str) -> dict[str, obj
     return {name: value for name, value in options.items() if prefix or not name.startswith(NOT_FOR_SOLVERS)}
 
 
-def _takes_one_step(parameters: Mapping[str, Any]) -> bool:
+def _takes_one_step(parameters: Mapping[str, object]) -> bool:
     return parameters.get("snes_type") == "ksponly"
 
 
-def _integrals(form: Any) -> list[Any]:
+def _integrals(form: ufl.BaseForm) -> list[ufl.Integral]:
     return [integral for _, term in weighted_terms(form) if isinstance(term, ufl.Form) for integral in term.integrals()]
 
 
-def _is_derivative(jacobian: Any, residual: Any, unknown: Any) -> bool:
+def _is_derivative(jacobian: ufl.BaseForm, residual: ufl.BaseForm, unknown: fd.Function) -> bool:
     return _integrals(jacobian) == _integrals(fd.derivative(residual, unknown))
 
 
-def _is_affine(residual: Any, unknown: Any, given_jacobian: Any) -> bool:
+def _is_affine(residual: ufl.BaseForm, unknown: fd.Function, given_jacobian: ufl.BaseForm | None) -> bool:
     """Whether one Newton step is sure to solve the equation."""
     if given_jacobian is not None:
         return False
@@ -100,39 +103,35 @@ def _is_affine(residual: Any, unknown: Any, given_jacobian: Any) -> bool:
     return unknown not in slope.coefficients()
 
 
-def _unknown_only_in_action(residual: Any, unknown: Any, operator: Any) -> bool:
+def _unknown_only_in_action(residual: ufl.BaseForm, unknown: fd.Function, operator: ufl.BaseForm) -> bool:
     """For ``residual = action(operator, unknown) - rhs``: whether neither operator nor rhs holds the unknown."""
-    def mentions(form: Any) -> int:
+    def mentions(form: ufl.BaseForm) -> int:
         return sum(unknown in ufl.algorithms.extract_coefficients(integral) for integral in _integrals(form))
     return not mentions(operator) and mentions(residual) == mentions(fd.action(operator, unknown))
 
 
-def _reachable_problem(residual: ufl.BaseForm, even_without_preconditioner: bool) -> fd.NonlinearVariationalProblem | None:
-    """The user's problem, which alone knows its Jp, if the user can still reach it. No block refers to it.
-
-    One that is only waiting to be collected does not count, so the answer never depends on when that happens.
-    """
-    def found() -> fd.NonlinearVariationalProblem | None:
-        kinds = [fd.NonlinearVariationalProblem]
-        for kind in kinds:
-            kinds += kind.__subclasses__()
-        return next((holder for holder in gc.get_referrers(*kinds) if type(holder) in kinds
-                     and getattr(holder, "_ad_F", None) is residual
-                     and (even_without_preconditioner or holder.Jp is not None)), None)
-
-    comm = residual.arguments()[0].function_space().comm
-    if not all(comm.allgather(found() is not None)):
-        return None
-    gc.collect()
-    problem = found()
-    return problem if all(comm.allgather(problem is not None)) else None
+def assembly_settings(form: ufl.BaseForm) -> tuple[dict[str, object], list[fd.DirichletBC]]:
+    """The compiler parameters and the conditions with which a form was assembled. The tape drops both."""
+    assemblers = _assemblers(form)
+    _require_one({frozenset((bc.function_space(), str(bc.sub_domain)) for bc in assembler._bcs)
+                  for assembler in assemblers}, "boundary conditions")
+    return _compiler_parameters(form), list(assemblers[0]._bcs) if assemblers else []
 
 
-def assembly_settings(form: Any) -> tuple[dict[str, Any], list[Any]]:
-    """The compiler parameters and conditions with which a form was last assembled. The tape drops both."""
-    for _, term in weighted_terms(form):
-        assemblers = getattr(term, "_cache", {}).get("firedrake.assemble.FormAssembler")
-        if assemblers:
-            assembler = list(assemblers.values())[-1]
-            return dict(assembler._form_compiler_params), list(assembler._bcs)
-    return {}, []
+def _compiler_parameters(form: ufl.BaseForm) -> dict[str, object]:
+    found = [dict(assembler._form_compiler_params) for assembler in _assemblers(form)]
+    _require_one({repr(sorted(item for item in parameters.items() if item[0] != "scalar_type")) for parameters in found},
+                 "form_compiler_parameters")
+    return found[0] if found else {}
+
+
+def _assemblers(form: ufl.BaseForm) -> list[FormAssembler]:
+    """A form keeps one for each way in which it was ever assembled, for as long as it lives."""
+    caches = (getattr(term, "_cache", {}).get("firedrake.assemble.FormAssembler") for _, term in weighted_terms(form))
+    return list(next(filter(None, caches), {}).values())
+
+
+def _require_one(settings: Set[Hashable], what: str) -> None:
+    if len(settings) > 1:
+        raise GSTError(f"one form was assembled with different {what}, and the tape does not say which were used here. "
+                       "Run the model under record()")
