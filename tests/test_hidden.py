@@ -153,6 +153,11 @@ def test_bc_apply_without_record_is_served_with_ic_bcs():
     assert gst.sigma == pytest.approx(expected[:1], rel=1e-6)
 
 
+def test_one_bc_apply_without_record_gets_a_warning():
+    with pytest.warns(GSTWarning, match=r"bc.apply.*record\(\)"):
+        compute_gst(*recorded(lambda: field._walls_applied_first(1)))
+
+
 @pytest.mark.parametrize("keeps_propagators", [False, True])
 def test_a_parameter_sweep_without_the_collector(keeps_propagators):
     V, x, ic = line()

@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from ..errors import GSTError
+from ..errors import GSTError, warn
 from ..steps.step import Step
 from ..steps.trajectory import Trajectory
 from ..support.forms import symbols
@@ -29,38 +29,52 @@ class DoubtfulInput:
     comm: MPI.Comm
     mask: Array
     name: str
+    is_once: bool  # and so most likely how the input was filled in
+    has_warned: bool = False
 
-    def refuse_perturbing(self, block: Array) -> None:
-        if anywhere(self.comm, np.any(block[:, self.mask])):
-            raise GSTError(f"bc.apply was called on {self.name} during the run, which the tape does not record, so it is "
-                           f"unknown whether a perturbation on that boundary enters the first step. {USE_RECORD} Or "
-                           "exclude that boundary with ic_bcs.")
+    def check_perturbation(self, block: Array) -> None:
+        if self.has_warned or not anywhere(self.comm, np.any(block[:, self.mask])):
+            return
+        message = (f"bc.apply was called on {self.name} during the run, which the tape does not record, so it is unknown "
+                   "whether a perturbation on that boundary enters the first step.")
+        remedy = f"{USE_RECORD} Or exclude that boundary with ic_bcs."
+        if not self.is_once:
+            raise GSTError(f"{message} {remedy}")
+        self.has_warned = True
+        warn(self.comm, f"{message} This result takes it that it does. {remedy}")
 
 
 def audit_applied_conditions(trajectory: Trajectory, steps: list[Step], source: Ends) -> DoubtfulInput | None:
-    window, inputs = trajectory.window, {id(node.owner) for node in source.nodes}
+    window, inputs = trajectory.window, {id(node.owner): node for node in source.nodes}
     nodes = *(end.node for end in source.ends), *(step.record.output for step in steps)
     masks: dict[int, Array] = {}
-    for owner in {id(node.owner): node.owner for node in nodes}.values():
+    repeated = set()
+    for key, owner in {id(node.owner): node.owner for node in nodes}.items():
         applied = adapter.conditions_applied_to(owner) if isinstance(owner, fd.Function) else []
-        if len(applied) > (id(owner) in inputs)*len(set(applied)):  # once each, on the input, is just how it was filled in
-            masks[id(owner)] = _mask(owner, list(dict.fromkeys(applied)))
+        if len(applied) > (key in inputs)*len(set(applied)):
+            repeated.add(key)
+        # Once each, on an input that was filled in on the tape, is part of that.
+        if key in repeated or (applied and inputs[key].producer is None):
+            masks[key] = _mask(owner, list(dict.fromkeys(applied)))
     if not masks:
         return None
     doubtful = {node: masks[id(node.owner)] for node in dict.fromkeys(end.node for end in source.ends)
                 if id(node.owner) in masks and _meets_conditions(trajectory, node)}
     mask = source.collect({node: 1.0*places for node, places in doubtful.items()}) > 0
     tangents = source.spread(generator(window.comm).standard_normal((1, source.side.size))*~mask)
-    for step in steps:
+    for step in steps if repeated else ():
         node = step.record.output
         if (result := step.tangent(tangents)) is None:
             continue
         tangents[node] = result
-        if id(node.owner) in masks and np.any(relative_differences(
+        if id(node.owner) in repeated and np.any(relative_differences(
                 window.comm, layout_of(node).fields, result[0], result[0]*~masks[id(node.owner)]) > ON_BOUNDARY):
             refuse(trajectory, step.record, f"bc.apply was called on {name_of(node.owner)}, which the tape does not "
                    f"record, and perturbations reach that boundary. {USE_RECORD}")
-    return DoubtfulInput(window.comm, mask, name_of(next(iter(doubtful)).owner)) if doubtful else None
+    if not doubtful:
+        return None
+    is_once = repeated.isdisjoint(id(node.owner) for node in doubtful)
+    return DoubtfulInput(window.comm, mask, name_of(next(iter(doubtful)).owner), is_once)
 
 
 def _mask(owner: fd.Function, applied: list[tuple[tuple[int, ...], fd.DirichletBC]]) -> Array:

@@ -3,19 +3,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import firedrake as fd
 import numpy as np
 
 from ..errors import GSTError
 from ..steps.step import Step
 from ..steps.trajectory import Trajectory
 from ..support.parallel import Array, anywhere, generator
-from ..support.spaces import FIELDS, name_of
+from ..support.spaces import name_of
 from ..tape.ends import End
-from ..tape.records import Combination, Node, Numbers, Overwrite, layout_of
+from ..tape.records import Node, Overwrite, layout_of
 from ..tape.window import Window
-
-MOST_NAMES = 5
 
 
 def refuse_overwritten_perturbations(trajectory: Trajectory, steps: Sequence[Step]) -> None:
@@ -78,22 +75,3 @@ def _noise(window: Window, ends: Sequence[End]) -> dict[Node, Array]:
     for end in ends:
         values[end.node][0, end.indices] = random.standard_normal(layout_of(end.node).size)[end.indices]
     return values
-
-
-def held_fixed(window: Window) -> list[str]:
-    """A sentence on what the script changed during the run, and the derivative takes for given. Or none."""
-    lines: dict[str, str | None] = {}
-    for record in window.upstream:
-        owner = record.output.owner
-        is_plain = isinstance(record, (Combination, Numbers)) and all(
-            isinstance(node.owner, float) and node.producer is None for node in record.inputs)
-        is_number = is_plain and record.output.layout is not None and record.output.layout.is_numbers
-        if record.position < window.start or not isinstance(owner, (*FIELDS, fd.Constant)):
-            continue
-        if isinstance(record, Overwrite):
-            lines.setdefault(name_of(owner), record.write)
-        elif is_number:
-            lines.setdefault(name_of(owner), record.line and f"at {record.line}")
-    names = [f"{name} ({line})" if line else name for name, line in lines.items()]
-    rest = f", and {len(names) - MOST_NAMES} more" if len(names) > MOST_NAMES else ""
-    return [f"Changed during the run, and held fixed: {', '.join(names[:MOST_NAMES])}{rest}."] if names else []

@@ -62,7 +62,7 @@ class LinearisedEngine(Engine):
     def tangent(self, block: Array) -> Array:
         assert self._sweeps is not None
         if self.model.doubtful is not None:
-            self.model.doubtful.refuse_perturbing(block)
+            self.model.doubtful.check_perturbation(block)
         with event("Tangent"), self.model.context.accuracy.of(self._tolerance):
             return self._scale*self._sweeps.tangent(block)
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..checks.applied_conditions import DoubtfulInput
 from ..checks.audit import audit_step
+from ..checks.held import held_fixed
 from ..checks.meshes import Coordinates
 from ..checks.recording import check_before_steps, check_steps
 from ..checks.reevaluation import warn_if_reevaluated
-from ..checks.writes import held_fixed
 from ..errors import GSTError, naming_step, underivable
 from ..solvers.store import Store
 from ..steps.context import Context

@@ -6,7 +6,8 @@ copied, and the bound methods that solvers keep.
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cache, partial
 from importlib import import_module
@@ -27,7 +28,14 @@ class Hook:
     parameters: str
     replacement: Replacement
 
-    def function(self) -> FunctionType:
+    def put_in(self, stack: ExitStack) -> None:
+        function = self._function()
+        original = _copy(function)
+        stack.callback(_set_body, function, original.__code__, original.__defaults__, original.__kwdefaults__)
+        _set_body(function, _trampoline(len(original.__code__.co_freevars)), None,
+                  {"_replacement": partial(self.replacement, original)})
+
+    def _function(self) -> FunctionType:
         module, _, path = self.name.partition(":")
         try:
             found: Any = import_module(module)
@@ -43,20 +51,31 @@ class Hook:
         return found
 
 
-def install(hooks: list[Hook]) -> Callable[[], None]:
+@dataclass
+class Addition:
+    """A method that a class lacks."""
+
+    owner: type
+    name: str
+    method: Replacement
+
+    def put_in(self, stack: ExitStack) -> None:
+        if not hasattr(self.owner, self.name):
+            setattr(self.owner, self.name, self.method)
+            stack.callback(delattr, self.owner, self.name)
+
+
+def install(hooks: Sequence[Hook | Addition]) -> Callable[[], None]:
     """All of them or, if Firedrake has changed, none. Returns the call that takes them out."""
-    functions = [hook.function() for hook in hooks]
-    originals = [_copy(function) for function in functions]
-    for hook, function, original in zip(hooks, functions, originals):
-        function.__code__, function.__defaults__ = _trampoline(len(original.__code__.co_freevars)), None
-        function.__kwdefaults__ = {"_replacement": partial(hook.replacement, original)}
+    with ExitStack() as stack:
+        for hook in hooks:
+            hook.put_in(stack)
+        return stack.pop_all().close
 
-    def uninstall() -> None:
-        for function, original in zip(functions, originals):
-            function.__code__, function.__defaults__ = original.__code__, original.__defaults__
-            function.__kwdefaults__ = original.__kwdefaults__
 
-    return uninstall
+def _set_body(function: FunctionType, code: CodeType, defaults: tuple[Any, ...] | None,
+              keyword_defaults: dict[str, Any] | None) -> None:
+    function.__code__, function.__defaults__, function.__kwdefaults__ = code, defaults, keyword_defaults
 
 
 def _copy(function: FunctionType) -> FunctionType:

@@ -11,11 +11,22 @@ from ..tape.records import Symbol
 from ..tape.snapshots import Snapshot, pin, require_function
 from . import writes
 from .hooks import install
-from .operations import assembly, assignments, conditions, constants, limiter, others, projections, solves, transfers
+from .operations import (
+    assembly,
+    assignments,
+    conditions,
+    constants,
+    limiter,
+    numbers,
+    others,
+    projections,
+    solves,
+    transfers,
+)
 from .watch import forget_watch, watch_of, working_watch
 
-HOOKS = [hook for module in (assembly, assignments, conditions, constants, limiter, others, projections, solves,
-                             transfers, writes) for hook in module.HOOKS]
+HOOKS = [hook for module in (assembly, assignments, conditions, constants, limiter, numbers, others, projections,
+                             solves, transfers, writes) for hook in module.HOOKS]
 
 
 class Recording:

@@ -3,6 +3,7 @@ import numpy as np
 from firedrake import *
 from firedrake.adjoint import stop_annotating
 from firedrake.assemble import get_assembler
+from pyadjoint import AdjFloat
 
 from . import field
 from .kinds import bump, reaction, stepped
@@ -118,6 +119,21 @@ def constant_computed_from_the_state():
             energy.assign(assemble(old**2*dx))
             rate.assign(5*cos(energy)**2)
             solve(burgers_form(new, old) + rate*new*TestFunction(V)*dx == 0, new, solver_parameters=TIGHT)
+            old.assign(new)
+        return old
+    return ic, run
+
+
+@right
+def controller_that_reads_a_constant():
+    V, x, ic = line()
+
+    def run(ic):
+        old, new, signal, inflow = Function(V).assign(ic), Function(V), Constant(0.0), Constant(0.0)
+        for limit in 10, 1e-3, 10:
+            signal.assign(assemble(old**2*dx))
+            inflow.assign(AdjFloat(np.clip(signal.values()[0], -limit, limit)))
+            solve(burgers_form(new, old) == 0, new, DirichletBC(V, inflow, 1), solver_parameters=TIGHT)
             old.assign(new)
         return old
     return ic, run

@@ -14,6 +14,7 @@ from pyadjoint import AdjFloat
 from ...support.forms import symbols
 from ...tape.records import Numbers
 from ..recorder import observed, recording_hook, run_as_record
+from .numbers import first_name, remember
 
 
 def entries_of(value: Any) -> list[Any]:
@@ -22,7 +23,9 @@ def entries_of(value: Any) -> list[Any]:
         return [value[index] if index else value for index in np.ndindex(value.ufl_shape)]
     if isinstance(value, np.ndarray):
         return entries_of(value.tolist())
-    return [entry for item in value for entry in entries_of(item)] if isinstance(value, (list, tuple)) else [value]
+    if isinstance(value, (list, tuple)):
+        return [entry for item in value for entry in entries_of(item)]
+    return [first_name(value)]
 
 
 def symbols_in(entries: list[Any]) -> list[Any]:
@@ -39,6 +42,7 @@ def is_plain(value: Any) -> bool:
 
 def _assign(original: Callable[..., fd.Constant], target: fd.Constant, value: Any, **kwargs: Any) -> fd.Constant:
     action = partial(original, target, value, **kwargs)
+    remember(target, value)
     if type(value) in (int, float, AdjFloat, fd.Constant):
         with observed(symbols(value), [target], is_plain(value)):
             return action()

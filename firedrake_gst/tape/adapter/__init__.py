@@ -2,4 +2,15 @@
 from .blocks import BlockReader, assignment, is_differentiable, is_firedrakes, merged_variables, saves_after_writing
 from .conditions import boundary_value, conditions_applied_to, flattened, region_of
 from .functions import storage, whole_function
-from .variables import checkpoint, claim, detach, has_schedule, is_inherited, lent, reattach, reduced_functional, restored
+from .variables import (
+    checkpoint,
+    claim,
+    detach,
+    has_schedule,
+    is_computed,
+    is_inherited,
+    lent,
+    reattach,
+    reduced_functional,
+    restored,
+)

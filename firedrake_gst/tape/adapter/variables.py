@@ -60,6 +60,11 @@ def reattach(symbol: OverloadedType, variable: BlockVariable | None) -> None:
         symbol.block_variable = variable
 
 
+def is_computed(number: OverloadedType) -> bool:
+    """Whether a block on a tape that still lives gave this number."""
+    return number.block_variable.creation_timestep >= 0
+
+
 def claim(variable: BlockVariable, tape: Tape) -> None:
     """Remember which recording a saved value belongs to."""
     if variable.checkpoint is not None and not hasattr(variable, "gst_recording"):

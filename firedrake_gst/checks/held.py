@@ -1,0 +1,37 @@
+"""What the script changed during the run, and the derivative takes for given."""
+from __future__ import annotations
+
+import re
+from collections import Counter
+
+import firedrake as fd
+
+from ..support.spaces import FIELDS, name_of
+from ..tape.records import Combination, Numbers, Overwrite, Record
+from ..tape.window import Window
+
+MOST_ENTRIES = 5
+UNNAMED = re.compile(r"'(function|cofunction|constant)_\d+'")
+
+
+def held_fixed(window: Window) -> list[str]:
+    """One sentence, or none."""
+    places: dict[str, str] = {}
+    for record in window.upstream:
+        owner = record.output.owner
+        if record.position >= window.start and isinstance(owner, (*FIELDS, fd.Constant)):
+            if isinstance(record, Overwrite):
+                places.setdefault(name_of(owner), f" {record.write}")
+            elif _assigns_plain_numbers(record):
+                places.setdefault(name_of(owner), f" at {record.line}" if record.line else "")
+    unnamed = Counter(place for name, place in places.items() if UNNAMED.fullmatch(name))
+    entries = [name + place for name, place in places.items() if not UNNAMED.fullmatch(name)] + [
+        f"{count} unnamed value{'s'*(count > 1)}{place}" for place, count in unnamed.items()]
+    rest = f"; and {len(entries) - MOST_ENTRIES} more" if len(entries) > MOST_ENTRIES else ""
+    return [f"Changed during the run, and held fixed: {'; '.join(entries[:MOST_ENTRIES])}{rest}."] if entries else []
+
+
+def _assigns_plain_numbers(record: Record) -> bool:
+    layout = record.output.layout
+    return isinstance(record, (Combination, Numbers)) and layout is not None and layout.is_numbers and all(
+        isinstance(node.owner, float) and node.producer is None for node in record.inputs)
