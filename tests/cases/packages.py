@@ -52,7 +52,8 @@ def isoviscous_convection():
 
 
 def temperature_dependent_viscosity():
-    return convection(lambda T: exp(-3*T))
+    """MUMPS must look for the null pivot, or now and then the model itself gets a wrong flow from the singular matrix."""
+    return convection(lambda T: exp(-3*T), stokes_extras=QUIET | {"mat_mumps_icntl_24": 1})
 
 
 def convection_by_fieldsplit():
