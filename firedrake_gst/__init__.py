@@ -6,6 +6,8 @@ from .analysis.lyapunov import lyapunov_spectrum
 from .analysis.modes import compute_modes
 from .analysis.nonlinear import nonlinear_optimal
 from .analysis.perturbed import perturbed_growth
+from .analysis.resolvent import compute_resolvent
+from .analysis.stochastic import stochastic_optimals
 from .analysis.verification import verify
 from .errors import GSTConvergenceError, GSTError, GSTWarning
 from .propagator import Propagator
@@ -21,6 +23,7 @@ __all__ = [
     "Propagator",
     "compute_gst",
     "compute_modes",
+    "compute_resolvent",
     "growth_curve",
     "load_gst",
     "lyapunov_spectrum",
@@ -29,5 +32,6 @@ __all__ = [
     "plot",
     "record",
     "snapshot",
+    "stochastic_optimals",
     "verify",
 ]

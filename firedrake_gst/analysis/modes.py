@@ -15,7 +15,8 @@ from ..eigen.rows import on_complex, parts_of, products
 from ..engines.power import require_square, warn_if_unsteady
 from ..errors import GSTConvergenceError, GSTError, require_count, require_positive, warn
 from ..norms.admissible import InputNorm
-from ..norms.norm import Norm
+from ..norms.constraints import Conditions, ConstraintForms
+from ..norms.norm import Norm, NormLike
 from ..propagator import Propagator, engine_of
 from ..response.fingerprint import claim
 from ..response.spectrum import EQUAL, LOST, Eigenpairs, Search
@@ -34,9 +35,9 @@ SHORTER_WINDOW = "Record a shorter window, or pass target= for the modes near a 
 
 
 @no_annotations
-def compute_modes(L: Propagator, n: int = 1, horizon: float | None = None, norm: Any = "mass", *,
-                  target: complex | None = None, ic_norm: Any = AS_NORM, final_norm: Any = AS_NORM, ic_bcs: Any = None,
-                  ic_constraint: Any = None, factorise: bool | None = None,
+def compute_modes(L: Propagator, n: int = 1, horizon: float | None = None, norm: NormLike = "mass", *,
+                  target: complex | None = None, ic_norm: NormLike = AS_NORM, final_norm: NormLike = AS_NORM,
+                  ic_bcs: Conditions = None, ic_constraint: ConstraintForms = None, factorise: bool | None = None,
                   solver_parameters: Mapping[str, Any] | None = None, options_prefix: str | None = None,
                   restart_file: FileName | None = None, progress: bool | None = None) -> Modes:
     """The eigenvalues of a propagator that are largest, or nearest a target, with their direct and adjoint modes.
@@ -105,7 +106,7 @@ def compute_modes(L: Propagator, n: int = 1, horizon: float | None = None, norm:
         found.multipliers **= exponent
         rounding = _drop_lost(found, is_largest=target is None)
         result = Modes(norms.modes(found, step.balance), horizon, step.sweeps, target, search.solves)
-    result.with_notes([*getattr(engine, "notes", list)(), *filter(None, [rounding])])
+    result.with_notes([*engine.notes(), *filter(None, [rounding])])
     if rounding and len(result) < count:
         raise GSTConvergenceError(f"{rounding} The others are in this error's .result.", result)
     if found.has_converged and len(result) < count:
@@ -159,7 +160,8 @@ def _drop_lost(found: Eigenpairs, is_largest: bool) -> str:
 class ModeNorms:
     """Turns eigenvectors into modes: direct ones of length one, and adjoint ones that are biorthonormal to them."""
 
-    def __init__(self, side: Side, norm: Any, ic_norm: Any, final_norm: Any, bcs: Any, constraint: Any):
+    def __init__(self, side: Side, norm: NormLike, ic_norm: NormLike, final_norm: NormLike, bcs: Conditions,
+                 constraint: ConstraintForms):
         is_plain = ic_norm is AS_NORM and bcs is None and constraint is None
         ic_norm = norm if ic_norm is AS_NORM else ic_norm
         self._inner = InputNorm(side, ic_norm, bcs, constraint, prefix="" if is_plain else "ic_")

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 from petsctools import OptionsManager
 from slepc4py import SLEPc
@@ -20,6 +21,7 @@ from .resume import Kind, Replay, SolveLog, split_converged
 from .rows import Images, as_complex, beside, on_pairs, products
 
 TOLERANCE = 1e-10  # the default of eps_tol, which is tight as eigenvalues can be ill-conditioned
+ATTEMPTS = 4  # of a solve, from different vectors
 INDEPENDENT = 0.25  # the rows of a complex subspace have a Gram matrix with eigenvalues 0, 1 or 2
 
 
@@ -103,10 +105,13 @@ class InvariantSubspace:
         if count == dimension:  # there is nothing to choose
             found, has_converged = [self._random_row(index) for index in range(count)], True
         else:
-            solve = Solve(comm, self._operator, known, self._log, replay, locked)
-            with self._solves.solver(solve.deflated, count, dimension) as eps:
-                found = solve.run(eps, replay.start if replay else self._random_row(0))
-                has_converged = eps.getConvergedReason() > 0
+            for attempt in range(ATTEMPTS):
+                solve = Solve(comm, self._operator, known, self._log, None if attempt else replay, locked)
+                with self._solves.solver(solve.deflated, count, dimension) as eps:
+                    outcome = solve.run(eps, replay.start if replay and not attempt else self._random_row(attempt))
+                    found, has_converged = outcome or [], outcome is not None and eps.getConvergedReason() > 0
+                if outcome is not None:
+                    break
         basis = known
         for row in found:
             rest = beside(comm, row[None], basis)
@@ -142,8 +147,8 @@ class Solve:
         self._unlogged: Images | None = locked  # SLEPc's basis, until the log has it
         self._schur_vectors: list[Array] = []
 
-    def run(self, eps: SLEPc.EPS, start: Array) -> list[Array]:
-        """Rows that span the invariant subspace which has converged."""
+    def run(self, eps: SLEPc.EPS, start: Array) -> list[Array] | None:
+        """Rows that span the invariant subspace which has converged, or None if another start is needed."""
         is_krylov_schur = eps.getType() == SLEPc.EPS.Type.KRYLOVSCHUR and eps.getBalance()[0] == SLEPc.EPS.Balance.NONE
         if is_krylov_schur:
             eps.setMonitor(self._after_cycle)
@@ -152,12 +157,13 @@ class Solve:
         if len(self._known):
             eps.setDeflationSpace([vector(self._comm, row) for row in self._known])
         eps.setInitialSpace(vector(self._comm, start))
-        eps.solve()
+        if not try_solving(eps):
+            return None
         return self._schur_vectors if is_krylov_schur else _eigenvector_parts(eps)
 
     def deflated(self, block: Array) -> Array:
         """SLEPc is given this operator, so that the residuals which its viewers compute are the true ones."""
-        answer = self._replay and self._replay.answer(block[0])
+        answer = self._replay.answer(block[0]) if self._replay else None
         if answer is None:
             log, self._log = self._log, None  # what SLEPc does after a sweep has failed must not be logged
             made = Images(block, self._operator(block))
@@ -181,6 +187,17 @@ class Solve:
             kept = np.array(_columns(eps.getBV(), eps.getDS().getDimensions()[0]))
             self._log.append(Kind.BASIS, self._locked + basis.combined(products(self._comm, kept, basis.vectors)))
         self._replay = self._unlogged = None
+
+
+def try_solving(eps: SLEPc.EPS) -> bool:
+    """False if LAPACK could not reorder the Schur form, as happens by chance among the copies of a multiple value."""
+    try:
+        eps.solve()
+    except (PETSc.Error, SystemError) as error:  # slepc4py may wrap it
+        if "trexc" not in f"{error} {error.__cause__}":
+            raise
+        return False
+    return True
 
 
 def _columns(basis: SLEPc.BV, count: int) -> list[Array]:

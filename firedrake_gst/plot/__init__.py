@@ -3,7 +3,7 @@
 Every helper takes the axes to draw on, or makes its own, and returns them. Under MPI, call them on all ranks.
 """
 from .canvas import save
-from .curves import growth, lyapunov, multipliers, nonlinear, spectrum
+from .curves import gain, growth, lyapunov, multipliers, nonlinear, spectrum
 from .pictures import fields, triplet
 
-__all__ = ["fields", "growth", "lyapunov", "multipliers", "nonlinear", "save", "spectrum", "triplet"]
+__all__ = ["fields", "gain", "growth", "lyapunov", "multipliers", "nonlinear", "save", "spectrum", "triplet"]

@@ -11,6 +11,7 @@ from ..results.curve import GrowthCurve
 from ..results.lyapunov import LyapunovSpectrum
 from ..results.modes import Modes
 from ..results.nonlinear import NonlinearOptimal
+from ..results.resolvent import Resolvent
 from ..results.triplets import GSTResult
 from ..support.spaces import as_list
 from .canvas import panels, pyplot
@@ -49,6 +50,20 @@ def growth(curve: GrowthCurve, axes: Any = None, *, replays: Mapping[str, Any] |
                   label="optimal growth" if not index else f"triplet {index}")
     axes.set(xlabel="time", ylabel="energy growth σ²" if energy else "growth σ")
     if replays or curve.sigma.shape[1] > 1:
+        axes.legend()
+    return axes
+
+
+def gain(resolvent: Resolvent, axes: Any = None, *, energy: bool = False) -> Any:
+    """The gains σ against the angular frequency, or σ² if `energy`."""
+    require_kind("gain", resolvent, Resolvent)
+    axes, order = panels(axes)[0], np.argsort(resolvent.frequencies)
+    values = resolvent.sigma[order]**(2 if energy else 1)
+    for index, column in enumerate(values.T):
+        axes.plot(resolvent.frequencies[order], column, "o-", markersize=4, color=None if index else "black",
+                  label=f"gain {index}" if index else "optimal gain")
+    axes.set(xlabel="angular frequency ω", ylabel="energy gain σ²" if energy else "gain σ", yscale=_scale(values))
+    if values.shape[1] > 1:
         axes.legend()
     return axes
 

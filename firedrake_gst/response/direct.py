@@ -7,21 +7,24 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from ..eigen.rows import on_complex, products
-from ..solvers.lu.factoriser import Factoriser, SingularMatrix
+from ..errors import GSTError
+from ..solvers.lu.factoriser import Factor, Factoriser, SingularMatrix
+from ..solvers.scales import Scales
+from ..support.maps import SparseMatrix
 from ..support.matrices import from_local_rows
 from ..support.parallel import Array
 from .pencil import Pencil
 from .sparse import Multiplier
-
-DAMPING = 1e-9  # moves z off a neutral multiplier, which gives the limit of weak damping
+from .transfer import DAMPING
 
 
 class FactorisedTransfers:
     is_factorised = True
 
-    def __init__(self, pencil: Pencil, room: int):
+    def __init__(self, pencil: Pencil):
         self.comm, equations, feedback = pencil.equations.comm, pencil.equations, pencil.inputs @ pencil.outputs
         self._fields = pencil.fields
         self.inputs, self.outputs = Multiplier(pencil.inputs), Multiplier(pencil.outputs)
@@ -30,23 +33,37 @@ class FactorisedTransfers:
         self._both.sort_indices()
         self._lefts, self._right = (equations.left, feedback.left), np.concatenate([equations.right, feedback.right])
         self._factorisers = {is_complex: Factoriser({}) for is_complex in (False, True)}
-        self.room = room
 
     def at(self, z: complex) -> FactorisedTransfer:
         try:
             return self._at(z)
         except SingularMatrix:
+            self._factorisers[bool(z.imag)] = Factoriser({})  # the old one has given up its fastest method
+        try:
             return self._at(z*(1 + DAMPING))
+        except SingularMatrix:
+            raise GSTError(f"The step is singular to rounding at the multiplier {z:.9g}, which is a defective eigenvalue or "
+                           "has a gain beyond the arithmetic. Move the frequency or the target a little.") from None
+
+    def predicted_nbytes(self) -> float:
+        """Of the factor for a real z, on the fullest rank. Infinite if it cannot be told without making it."""
+        matrix = self._matrix(1.0)
+        nbytes = self._factorisers[False].predicted_nbytes(matrix)
+        matrix.destroy()
+        return self.comm.allreduce(nbytes, MPI.MAX)
 
     def close(self) -> None:
-        self.inputs.destroy()
-        self.outputs.destroy()
+        self.inputs.close()
+        self.outputs.close()
 
     def _at(self, z: complex) -> FactorisedTransfer:
         z = z if z.imag else z.real
         matrix = self._matrix(z)
+        parts = 2 if z.imag else 1
         try:
-            factor = self._factorisers[bool(z.imag)](matrix)
+            scales = Scales.of(SparseMatrix(matrix), self.comm, [slice(parts*field.start, parts*field.stop)
+                                                                 for field in self._fields])
+            factor = self._factorisers[bool(z.imag)](matrix, scales=scales)
         finally:
             matrix.destroy()
         return FactorisedTransfer(self, z, factor, np.concatenate([z*self._lefts[0], -self._lefts[1]]), self._right)
@@ -66,11 +83,14 @@ class FactorisedTransfers:
 class FactorisedTransfer:
     """`factor` is that of the sparse part. The rest, ``left.T @ right``, goes through Woodbury's formula."""
 
-    def __init__(self, owner: FactorisedTransfers, z: complex, factor, left: Array, right: Array):
+    def __init__(self, owner: FactorisedTransfers, z: complex, factor: Factor, left: Array, right: Array):
         self._owner, self.z, self._factor, self._left, self._right = owner, z, factor, left, right
         if len(left):
             self._solved_left, self._solved_right = self._sparse_solve(left, False), self._sparse_solve(right, True)
             self._capacitance = np.eye(len(left)) + products(owner.comm, right, self._solved_left)
+            if owner.comm.bcast(np.linalg.slogdet(self._capacitance)[0] == 0):
+                factor.destroy()
+                raise SingularMatrix
 
     @property
     def nbytes(self) -> int:

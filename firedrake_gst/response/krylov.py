@@ -21,7 +21,9 @@ RESIDUAL = 1e-10  # relative to the right-hand side
 ROUNDING = 1e-14  # the least residual that can be reached, relative to the solution
 NEGLIGIBLE = 1e-8  # what is left of a direction that the subspace has already
 FEWEST_STEPS, GROWTH = 8, 0.08  # between two dense solves: at least so many sweeps, and this share of the subspace
-FEWEST_VECTORS, MOST_VECTORS = 60, 2000
+FEWEST_VECTORS, MOST_VECTORS = 60, 500
+POWER_RATIO, HIGHEST_POWER = 5, 125  # odd, so that Crank-Nicolson's stiff modes stay near -1
+MOST_DAMPING = 3  # e-foldings of z over one power
 MOST_IDLE_RESTARTS = 3
 
 
@@ -32,7 +34,7 @@ class KrylovTransfers:
         comm, side = balance.comm, balance.side
         affordable = room//(4*8*max(1, comm.allreduce(side.size, MPI.MAX)))
         capacity = min(max(FEWEST_VECTORS, min(affordable, MOST_VECTORS)), side.dimension)
-        self.balance, self.room = balance, room
+        self.balance = balance
         self.forward = RecycledSubspace(comm, balance.on_states(tangent), side.size, side.dimension, capacity)
         self.backward = RecycledSubspace(comm, balance.on_functionals(adjoint), side.size, side.dimension, capacity)
 
@@ -63,17 +65,34 @@ class KrylovTransfer:
 
 
 class RecycledSubspace:
-    """Orthonormal rows with their images, on which ``(z - L) x = b`` is solved by Galerkin's method."""
+    """Orthonormal rows with their images under a power M of L, on which ``(z - M) x = b`` is solved by Galerkin's method.
+
+    A short step would need so many rows that their upkeep cost more than the sweeps. So the power rises whenever
+    one solve fills the subspace.
+    """
 
     def __init__(self, comm: MPI.Comm, sweep: Action, size: int, dimension: int, capacity: int):
         self._comm, self._sweep, self._dimension, self._capacity = comm, sweep, dimension, capacity
         self._vectors, self._images = np.empty((capacity, size)), np.empty((capacity, size))
-        self._projection, self._count = np.empty((capacity, capacity)), 0
+        self._projection, self._count, self._power = np.empty((capacity, capacity)), 0, 1
         self._last_solver: tuple[complex, Callable[[Array], Array]] | None = None
 
     def transfer(self, z: complex, given: Array) -> Array:
-        """L x, for the solution x."""
-        size = self._length(given)
+        """The sum of ``(L/z)**k given``: the terms below the power one by one, and the rest by a transfer of M."""
+        while True:
+            term, early = given[None], 0*given
+            for _ in range(self._power - 1):
+                term = on_complex(self._sweep, term)/z
+                early = early + term[0]
+            may_rise = (self._capacity < self._dimension and self._power < HIGHEST_POWER
+                        and abs(POWER_RATIO*self._power*np.log(abs(z))) < MOST_DAMPING)
+            if (late := self._solved_image(z**self._power, given + early, may_rise)) is not None:
+                return early + late
+            self._power, self._count, self._last_solver = POWER_RATIO*self._power, 0, None
+
+    def _solved_image(self, z: complex, given: Array, may_rise: bool) -> Array | None:
+        """M x, or None if a higher power should be taken."""
+        size, capacity, added = self._length(given), self._capacity, 0
         solution, image, start = 0*given, 0*given, given
         least, idle = size, 0
         while True:
@@ -84,16 +103,19 @@ class RecycledSubspace:
             left = self._length(residual)
             if left <= RESIDUAL*size + ROUNDING*self._length(solution + change):
                 return image + change_image
-            if self._count < self._capacity and self._extend(residual):
+            if self._count < capacity and self._extend(residual):
+                added += self._count - len(vectors)
                 continue
+            if may_rise and added >= capacity:
+                return None
             least, idle = (left, 0) if left < least/2 else (least, idle + 1)
             if idle > MOST_IDLE_RESTARTS or not np.isfinite(left):
                 raise GSTError(
                     f"The Krylov solve with the propagator stalled at a relative residual of {least/size:.1e}, with "
-                    f"{self._capacity} vectors. Either a neutral mode has this very frequency, or the step is short: "
-                    "record a longer one, raise memory= of the Propagator, or pass factorise=True.")
+                    f"{capacity} vectors. Either a neutral mode has this very frequency, or the step is short: record a "
+                    "longer one, raise memory= of the Propagator, or pass factorise=True.")
             solution, image, start = solution + change, image + change_image, residual
-            if self._capacity < self._dimension:
+            if self._count == capacity < self._dimension:
                 self._keep_slowest(z)
 
     def _length(self, values: Array) -> float:
@@ -126,7 +148,9 @@ class RecycledSubspace:
         rest = beside(comm, block, self._vectors[:count])
         if not (size := length(comm, rest)) > NEGLIGIBLE*length(comm, block):
             return block[:0]
-        self._vectors[count], self._images[count] = rest[0]/size, self._sweep(rest/size)[0]
+        self._vectors[count] = self._images[count] = rest[0]/size
+        for _ in range(self._power):
+            self._images[count] = self._sweep(self._images[count:count + 1])[0]
         self._projection[:count + 1, count] = products(comm, self._vectors[:count + 1], self._images[count])
         self._projection[count, :count] = products(comm, self._images[:count], self._vectors[count])
         self._count += 1

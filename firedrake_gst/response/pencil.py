@@ -1,6 +1,7 @@
 """The linear steps of a window as one sparse system. This module alone knows how steps are made up."""
 from __future__ import annotations
 
+from contextlib import closing
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
@@ -11,7 +12,9 @@ from mpi4py import MPI
 
 from ..engines.engine import Engine
 from ..engines.linearised import LinearisedEngine
-from ..solvers.nullspaces import pinned_unknowns
+from ..errors import GSTError
+from ..norms.matrices import constraint_matrix
+from ..solvers.nullspaces import pins
 from ..solvers.store import Rebuilt
 from ..steps.operations import operation_of
 from ..steps.solve import SolveOperation
@@ -19,9 +22,13 @@ from ..steps.step import Step
 from ..support import maps
 from ..support.parallel import Array, first_index
 from ..support.spaces import has_real_part, is_cheap_to_factorise
+from ..support.sparse import StoredMatrix
 from ..tape.ends import Ends
 from ..tape.records import Node, Solve, layout_of
 from ..templates.actions import FormAction
+from ..templates.state import State
+from ..templates.template import BoundForm
+from .sparse import Multiplier
 from .sparse import SparsePlusLowRank as Matrix
 
 
@@ -69,15 +76,15 @@ def pencil_of(engine: Engine) -> Pencil:
     equations = Matrix.placing(comm, solved + size, slice(0), solved, slice(0))
     for record in engine.records:
         step, solve = model.steps[record], solves.get(record) if isinstance(record, Solve) else None
-        if (terms := _sum(comm, step.terms, values, step)) is not None and solve is None:
-            _accumulate(values, record.output, _after(comm, step.inverse, terms, layout_of(record.output).size))
+        if (terms := _sum(comm, step.terms, values)) is not None and solve is None:
+            _accumulate(values, record.output, _after(comm, step.inverse, terms))
         if solve is not None:
             unknown = block(starts[solve.record], solve.layout.size)
-            residual, solution = _equation(solve, engine, unknown, terms)
+            residual, solution = _equation(solve, step, _assembled(solve.jacobian, model.trajectory), unknown, terms)
             rows = slice(starts[solve.record], starts[solve.record] + solve.layout.size)
             equations += Matrix.placing(comm, solve.layout.size, slice(None), solved, rows) @ residual
             _accumulate(values, record.output, solution)
-        if (bypasses := _sum(comm, step.bypasses, values, step)) is not None:
+        if (bypasses := _sum(comm, step.bypasses, values)) is not None:
             _accumulate(values, record.output, bypasses)
     collected = [spread.transposed() @ values[node] for node, spread in _spreading(engine.outputs) if node in values]
     outputs = reduce(add, collected, Matrix.placing(comm, solved + size, slice(0), size, slice(0)))
@@ -102,24 +109,45 @@ def _without_feedthrough(equations: Matrix, outputs: Matrix, fields: list[slice]
                   fields + [field for field in further_fields if comm.allreduce(field.stop - field.start)])
 
 
-def _equation(solve: SolveOperation, engine: LinearisedEngine, unknown: Matrix,
+def _equation(solve: SolveOperation, step: Step, jacobian: Matrix, unknown: Matrix,
               terms: Matrix | None) -> tuple[Matrix, Matrix]:
     """The residual of a linearised solve, and its solution."""
-    layout, comm = solve.layout, unknown.comm
-    if has_real_part(layout.space):
-        raise Unreadable("a solve has unknowns in a Real space")
-    template = solve.jacobian.load(engine.model.trajectory)
-    assembled = fd.assemble(template.form, mat_type="aij", form_compiler_parameters=template.parameters).petscmat
-    jacobian, free = Matrix.of_petsc(assembled), _erasing(comm, layout.size, solve.fixed)
-    assembled.destroy()
-    right, left = solve.nullspaces
+    layout, comm, modes = solve.layout, unknown.comm, solve.nullspaces.modes
+    free, scale = _erasing(comm, layout.size, solve.fixed), _diagonal_scale(jacobian, layout.fields)
+    jacobian = free @ jacobian @ free
     # A fixed unknown gets an equation of its own, and a pinned one a shift that makes the Jacobian regular.
-    shifted = np.zeros(layout.size) if right is None else pinned_unknowns(right, layout)
+    pinned = np.empty((0, layout.size)) if modes is None else pins(modes, layout)
+    shifted = pinned.sum(axis=0)
     shifted[solve.fixed] = 1
-    residual = (free @ jacobian @ free + Matrix.diagonal(comm, shifted*_diagonal_scale(jacobian, layout.fields))) @ unknown
+    residual = (jacobian + Matrix.diagonal(comm, shifted*scale)) @ unknown
     if terms is not None:
-        residual += _beside(comm, left, free @ terms)
-    return residual, _beside(comm, right, unknown)
+        residual += free @ terms
+    if modes is None:
+        return residual, unknown
+    # The right-hand side is J y plus the shifts at the pins. What the model's solver makes of the first is y but for a
+    # part in the nullspace, and of the second a few fixed vectors. Its own inverse, which has a minus sign, tells both.
+    assert step.inverse is not None
+    with closing(Multiplier(jacobian)) as multiplier:
+        amounts = modes + multiplier.transpose(step.inverse.transpose(modes))
+    shapes = np.concatenate([modes, step.inverse.apply(pinned*scale)])
+    return residual, unknown + Matrix.outer(comm, -shapes, np.concatenate([amounts, pinned])) @ unknown
+
+
+def _assembled(form: BoundForm, state: State) -> Matrix:
+    template = form.load(state)
+    if template.has_operators and not template.has_matrix:
+        raise Unreadable("an external operator is known only by its action")
+    test, trial = (argument.function_space() for argument in template.form.arguments())
+    if has_real_part(test) or has_real_part(trial):
+        try:
+            matrix, _ = constraint_matrix(template.form, trial, "A form")
+        except GSTError:
+            raise Unreadable("a form with a Real space has no matrix") from None
+    else:
+        matrix = fd.assemble(template.form, mat_type="aij", form_compiler_parameters=template.parameters).petscmat
+    result = Matrix.of_petsc(matrix)
+    matrix.destroy()
+    return result
 
 
 def _diagonal_scale(jacobian: Matrix, fields: list[slice]) -> Array:
@@ -135,10 +163,6 @@ def _diagonal_scale(jacobian: Matrix, fields: list[slice]) -> Array:
         scale[field] = (comm.allreduce(diagonal[field].max(initial=0), MPI.MAX)
                         or comm.allreduce(schur[field].max(initial=0), MPI.MAX) or 1)
     return scale
-
-
-def _beside(comm: MPI.Comm, basis: Array | None, matrix: Matrix) -> Matrix:
-    return matrix if basis is None else matrix + Matrix.outer(comm, -basis, basis) @ matrix
 
 
 def _erasing(comm: MPI.Comm, size: int, places: Array) -> Matrix:
@@ -157,17 +181,16 @@ def _accumulate(values: dict[Node, Matrix], node: Node, part: Matrix) -> None:
     values[node] = values[node] + part if node in values else part
 
 
-def _sum(comm: MPI.Comm, terms: list[tuple[Node, maps.Map]], values: dict[Node, Matrix], step: Step) -> Matrix | None:
-    size = layout_of(step.record.output).size
-    parts = [_after(comm, term, values[node], size) for node, term in terms if node in values]
+def _sum(comm: MPI.Comm, terms: list[tuple[Node, maps.Map]], values: dict[Node, Matrix]) -> Matrix | None:
+    parts = [_after(comm, term, values[node]) for node, term in terms if node in values]
     return reduce(add, parts) if parts else None
 
 
-def _after(comm: MPI.Comm, action: maps.Map | None, given: Matrix, height: int) -> Matrix:
+def _after(comm: MPI.Comm, action: maps.Map | None, given: Matrix) -> Matrix:
     if action is None:
         return given
     if isinstance(action, maps.Chain):
-        return reduce(lambda result, link: _after(comm, link, result, height), action.maps, given)
+        return reduce(lambda result, link: _after(comm, link, result), action.maps, given)
     return _matrix(comm, action, given.height) @ given
 
 
@@ -187,10 +210,12 @@ def _matrix(comm: MPI.Comm, action: maps.Map, width: int) -> Matrix:
             return Matrix.outer(comm, action.basis, action.basis)
         case maps.Transposed():
             return _matrix(comm, action.original, width).transposed()
-    if isinstance(action, FormAction):
-        template = action.form.load(action.state)
-        return Matrix.of_petsc(
-            fd.assemble(template.form, mat_type="aij", form_compiler_parameters=template.parameters).petscmat)
-    if (matrix := getattr(action, "matrix", None)) is None:
-        raise Unreadable("a step, such as a block of the user's own, is known only by its action")
-    return Matrix.of_petsc(matrix)
+        case maps.LowRank():
+            return Matrix.outer(comm, action.left, action.right)
+        case maps.Sum():
+            return _matrix(comm, action.first, width) + _matrix(comm, action.second, width)
+        case FormAction():
+            return _assembled(action.form, action.state)
+        case maps.SparseMatrix() | StoredMatrix():
+            return Matrix.of_petsc(action.matrix)
+    raise Unreadable("a step, such as a block of the user's own, is known only by its action")

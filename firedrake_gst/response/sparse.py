@@ -82,7 +82,7 @@ class SparsePlusLowRank:
         right = np.concatenate([other.right, second.transpose(self.right)])
         is_nonzero = total(self.comm, [left.any(axis=1), right.any(axis=1)]).all(axis=0)
         result = replace(SparsePlusLowRank.of_petsc(product), comm=self.comm, left=left[is_nonzero], right=right[is_nonzero])
-        for temporary in (first, second, product):
+        for temporary in (first.matrix, second.matrix, product):
             temporary.destroy()
         return result
 
@@ -114,5 +114,5 @@ class Multiplier:
         result = self._vectors.through(self.matrix.multTranspose, block, backward=True)
         return result + products(self._comm, block, self._left) @ self._right if len(self._left) else result
 
-    def destroy(self) -> None:
+    def close(self) -> None:
         self.matrix.destroy()

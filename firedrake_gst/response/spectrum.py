@@ -142,7 +142,7 @@ class Search:
         balance, solves = self._step.balance, self._solves
         for action, is_dual in ((balance.on_states(operator), False), (balance.on_functionals(transpose), True)):
             key = f"operator {len(self._subspaces)} to {solves.tolerance:g}"
-            log = self._journal and SolveLog(self._journal, key, balance.side, solves.is_complex, is_dual)
+            log = SolveLog(self._journal, key, balance.side, solves.is_complex, is_dual) if self._journal else None
             self._subspaces.append(InvariantSubspace(action, solves, balance.samples, log))
         return self._subspaces[-2], self._subspaces[-1]
 

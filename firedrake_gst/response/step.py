@@ -2,6 +2,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import closing
 from functools import cached_property, partial
 
 import numpy as np
@@ -14,16 +15,16 @@ from ..engines.linearised import LinearisedEngine
 from ..engines.memory import budget
 from ..engines.power import PowerEngine
 from ..errors import GSTError
-from ..solvers.lu.factoriser import SingularMatrix
 from ..support.parallel import Array
 from ..support.shell import Action
 from .direct import FactorisedTransfers
 from .krylov import KrylovTransfers
 from .pencil import Unreadable, may_factorise, pencil_of
-from .transfer import Transfers
+from .transfer import Transfer, Transfers
 
 LEAST_ROOM = 2**25  # bytes for working, which even memory=0 allows
-TEST_Z = 1.3  # far from the unit circle, so that the test is well conditioned
+COMPLEX_COST = 4  # the size of a factor for a complex z, over that for a real one
+TEST_Z = 1.2345  # far from the unit circle, so that the test is well conditioned
 AGREEMENT = 1e-7  # between the sparse system and the sweeps, in every field
 NEGLIGIBLE_FIELD = 1e-5  # of a balanced state, for a field that is zero but for rounding
 
@@ -32,7 +33,8 @@ def root_of(engine: Engine) -> tuple[Engine, int]:
     """The recorded window of which a propagator is a power, and the exponent."""
     exponent = 1
     while isinstance(engine, PowerEngine) and engine.count:
-        engine, exponent = engine.base, exponent*engine.count
+        exponent *= engine.count
+        engine = engine.base
     return engine, exponent
 
 
@@ -101,23 +103,25 @@ class SteadyStep:
         return bool(np.all(misfits <= tolerance*np.maximum(sizes, NEGLIGIBLE_FIELD*sizes.max())))
 
     def _factorised(self) -> Transfers:
-        transfers = FactorisedTransfers(pencil_of(self.engine), self.room)
+        transfers = FactorisedTransfers(pencil_of(self.engine))
         try:
-            self._prove(transfers)
+            if (predicted := transfers.predicted_nbytes()) < np.inf:
+                self._require_room(predicted)
+            with closing(transfers.at(TEST_Z)) as transfer:
+                self._require_room(self.comm.allreduce(transfer.nbytes, MPI.MAX))
+                self._prove(transfer)
         except BaseException:
             transfers.close()
             raise
         return transfers
 
-    def _prove(self, transfers: Transfers) -> None:
+    def _require_room(self, real_nbytes: float) -> None:
+        if not self._factorise and COMPLEX_COST*real_nbytes > self.room:
+            raise Unreadable("its factor does not fit")
+
+    def _prove(self, transfer: Transfer) -> None:
         """That ``z T f = L (f + T f)``. A model whose solves are not what their equations say fails here."""
-        balance = self.balance
-        try:
-            transfer = transfers.at(TEST_Z)
-        except SingularMatrix:
-            raise Unreadable("the equations of the window are singular") from None
-        given = balance.random_state(0)[None]
+        given = self.balance.random_state(0)[None]
         found = transfer.apply(given)
-        transfer.close()
         if not self.agree(transfer.z*found[0], self.tangent(given + found)[0], AGREEMENT):
             raise Unreadable("the model's solves are not exact solutions of their equations")

@@ -5,6 +5,8 @@ from typing import Protocol
 
 from ..support.parallel import Array
 
+DAMPING = 1e-9  # moves z off a neutral multiplier, which gives the limit of weak damping
+
 
 class Transfer(Protocol):
     """``T = L inverse(z - L)``, the sum of ``(L/z)**k`` from k = 1. Real rows stay real if z is."""
@@ -26,7 +28,6 @@ class Transfers(Protocol):
     """Makes them for one propagator."""
 
     is_factorised: bool
-    room: int  # the bytes per rank that transfers may take
 
     def at(self, z: complex) -> Transfer: ...
 
