@@ -10,7 +10,7 @@ parser.add_argument("--figures", metavar="FOLDER", default="", help="also draw t
 args, sys.argv[1:] = parser.parse_args(), []
 
 import numpy as np
-from firedrake import PETSc
+from firedrake import Function, PETSc, SpatialCoordinate
 from firedrake.adjoint import get_working_tape, pause_annotation
 
 from firedrake_gst import plot
@@ -32,6 +32,13 @@ def ginzburg_landau_rates():
     return (0.5 - 1/diffusivity - (orders + 0.5)*np.sqrt(0.02*diffusivity)).real
 
 
+def wavemaker_peak(demo):
+    """Its x and |y|."""
+    wavemaker, mesh = demo["modes"][0].wavemaker, demo["mesh"]
+    places, index = Function(demo["V"]).interpolate(SpatialCoordinate(mesh)).dat.data_ro, wavemaker.dat.data_ro.argmax()
+    return max(mesh.comm.allgather((wavemaker.dat.data_ro[index], *abs(places[index]))))[1:]
+
+
 # For each demo: the source of the values, how to read ours, the values, and a relative or an absolute tolerance.
 REFERENCES = {
     "burgers_1d": [("checked", sigma, [3.0592018, 1.0537755, 0.7830315, 0.55475005, 0.51397017], 1e-6, 0)],
@@ -45,6 +52,14 @@ REFERENCES = {
     "poiseuille": [("Butler and Farrell", at(379, power=2), [4897], 1e-3, 0)],
     "backward_step": [("Nektar++", at(1, 20, power=2), [3.2362, 2172.9], 1e-2, 0)],
     "ginzburg_landau": [("formula", lambda demo: demo["modes"].growth_rates, ginzburg_landau_rates(), 1e-3, 0)],
+    "cylinder": [("StabFem's growth rate", lambda demo: demo["modes"].growth_rates, [0.0131], 0, 0.002),
+                 ("StabFem's frequency", lambda demo: demo["modes"].frequencies, [0.7377], 1e-2, 0),
+                 ("checked, the wavemaker's peak", wavemaker_peak, [2.41, 0.51], 0, 0.15)],
+    "poiseuille_forced": [("spectral gains", lambda demo: demo["gains"].sigma[0], [3321.870, 2733.702, 142.394], 1e-3, 0),
+                          ("spectral optimals", lambda demo: demo["noise"].optimal_variances,
+                           [29407.81, 16203.41, 832.608], 1e-2, 0),
+                          ("spectral EOFs", lambda demo: demo["noise"].eof_variances,
+                           [29977.06, 15766.61, 663.868], 1e-2, 0)],
     "nagumo": [("formula", lambda demo: [demo["optimals"][0].sigma], [(1.15 + (np.pi/100)**2)**-20], 1e-6, 0)],
     "kuramoto_sivashinsky": [("Cvitanović et al.", lambda demo: demo["spectrum"].exponents,
                               [0.048, 0, 0, -0.003, -0.189, -0.256, -0.290, -0.310], 0, 0.01)],

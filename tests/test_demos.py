@@ -10,6 +10,8 @@ from cases import oracle
 from firedrake import *
 from helpers import ROOT
 
+from firedrake_gst import GSTError, stochastic_optimals
+
 
 @pytest.fixture
 def demo(monkeypatch, folder):
@@ -97,6 +99,23 @@ def test_ginzburg_landau(demo):
     rates = (0.5 - 1/(1 - 1j) - (np.arange(3) + 0.5)*np.sqrt(0.02*(1 - 1j))).real
     assert names["modes"].growth_rates == pytest.approx(np.repeat(rates, 2), rel=1e-3)
     assert names["curve"].peak.sigma > 4
+
+
+def test_cylinder(demo):
+    """Even on 6,700 unknowns the wake sheds at nearly the published frequency, and is found to be unstable."""
+    names = demo("cylinder", "--cells 3", pictures=2)
+    modes = names["modes"]
+    assert modes.growth_rates[0] == pytest.approx(0.0131, abs=0.01)
+    assert modes.frequencies[0] == pytest.approx(0.7377, rel=0.02)
+    with pytest.raises(GSTError, match=f"unstable.*frequency {modes.frequencies[0]:.4g}"):
+        stochastic_optimals(names["step"], 1, modes.horizon)
+
+
+def test_poiseuille_forced(demo):
+    names = demo("poiseuille_forced", "--cells 32 --frequencies 0 0.04", pictures=2)
+    assert names["gains"].sigma[0] == pytest.approx([3321.870, 2733.702, 142.394], rel=1e-3)
+    assert names["noise"].optimal_variances == pytest.approx([29407.81, 16203.41, 832.608], rel=1e-3)
+    assert names["noise"].eof_variances == pytest.approx([29977.06, 15766.61, 663.868], rel=1e-3)
 
 
 @pytest.mark.parallel([1, 2])
