@@ -75,10 +75,12 @@ def require_solving(solve: SolveOperation, found: Performance) -> None:
         if found.error <= NOISE_MARGIN*found.noise and min(found.error, found.residual) <= excused:
             return
     if solve.is_direct and solve.nullspaces.modes is not None and found.error <= NOISE_MARGIN*found.noise:
-        raise StepError(
-            f"the model factorises a singular matrix, and rounding spoils a test solution by {found.error:.1e}, "
-            "so its runs are too noisy to have a derivative. Let MUMPS find the null pivots, with mat_mumps_icntl_24=1, "
-            "or fix one value with a boundary condition, or use an iterative solver.")
+        solve.context.shared("a singular matrix is factorised", lambda: warn(
+            solve.layout.comm,
+            f"The solve for {solve.record.target.name()!r} factorises a singular matrix, and rounding spoils a test "
+            f"solution by {found.error:.1e}. The model's runs hold that noise, and the derivative is that of exact solves "
+            "about them. Let MUMPS find the null pivots, with mat_mumps_icntl_24=1, or use an iterative solver."))
+        return
     raise StepError(
         f"the model's solver is no inverse of its matrix: it gets a test vector wrong by {found.error:.1e}, so the model "
         "does not solve the equation that the tape holds. That comes of preonly with an inexact preconditioner or with "
@@ -117,7 +119,8 @@ def _keeps_null_part(solve: SolveOperation, step: SolveStep, found: Performance)
     if solve.nullspaces.modes is None:
         return False
     is_accounted_for = step.solver.depends_on_guess and step.solver.correction and step.solver.correction.difference
-    return not is_accounted_for and (solve.nullspaces.right is None or found.null_part > EXACT)
+    is_left_in = solve.nullspaces.right is None or found.null_part > max(EXACT, NOISE_MARGIN*found.noise)
+    return is_left_in and not is_accounted_for
 
 
 def _output_sees_nullspace(trajectory: Trajectory, steps: Sequence[Step], unsettled: list[SolveStep], source: Ends,

@@ -32,6 +32,7 @@ CONSISTENT = 1e-8  # the part of a right-hand side outside the range that no sol
 INCONSISTENT = 1e-5  # the part that the model's solver must have been able to deal with
 SOLVER_TOLERANCE = 1e-11  # to which the model's solver is run
 REPEATABLE = 1e-4  # the gap between the model's solver and our account of it, on a further right-hand side
+NULL_PIVOTS = {"mat_mumps_icntl_24": 1}
 
 
 @dataclass
@@ -105,6 +106,8 @@ class SingularSystem:
         given = outside + inside[0]  # or the solution may be zero, which no relative tolerance reaches
         self._point.load()
         options = self._system.options.robust().linear(SOLVER_TOLERANCE)
+        if self._system.is_direct and self._is_null.any() and not self._is_null[list(rows)].any():
+            options |= NULL_PIVOTS  # an LU then gives what it would without rounding
         with closing(self._system.model_solver(self._point, options)) as solver:
             outcomes = [solver.solve(vector) for vector in given]
             is_solved = np.array([stop is not Stop.FAILURE for _, stop in outcomes])

@@ -37,7 +37,7 @@ class LinearSystem:
     def __init__(self, jacobian: Jacobian, options: SolverOptions, keywords: Mapping[str, Any], nullspaces: Nullspaces,
                  is_direct: bool, is_models_operator: bool):
         self.jacobian, self.options, self.keywords, self.nullspaces = jacobian, options, keywords, nullspaces
-        self._is_direct, self._is_models_operator = is_direct, is_models_operator
+        self.is_direct, self._is_models_operator = is_direct, is_models_operator
         self._direct = DirectSolver(jacobian, options, nullspaces)
         self._is_small = is_cheap_to_factorise([jacobian.layout.space])
         self._may_factorise = not jacobian.is_matrix_free  # until that turns out not to pay
@@ -46,7 +46,7 @@ class LinearSystem:
 
     def inverse(self, point: Point, store: Store, accuracy: Accuracy) -> tuple[Map, Method]:
         """Of the bordered Jacobian."""
-        if self._is_direct:
+        if self.is_direct:
             inverse = store.keep_or_rebuild(self, point.jacobian_digest, lambda old=None: self._factor(point, old))
             return inverse, Method.SPARSE_INVERSE if isinstance(inverse, StoredMatrix) else Method.LU
         if store.is_scratch and self._has_factorised:
