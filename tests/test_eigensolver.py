@@ -199,6 +199,17 @@ def test_a_cap_on_products(folder):
         compute_gst(*ends, 2, max_products=1)
 
 
+@pytest.mark.parametrize("weights, nsv", [(SLOW_DECAY, 1), (np.append([2.01]*3, SLOW_DECAY), 5)])
+def test_a_long_search_loses_nothing_in_a_restart_file(tmp_path, weights, nsv):
+    ends, options = diagonal_model(weights), {"solver_parameters": {"eps_ncv": 24}}
+    whole = compute_gst(*ends, nsv, **options)
+    with pytest.warns(GSTWarning, match="max_products"):
+        compute_gst(*ends, nsv, max_products=80, restart_file=tmp_path/"restart", **options)
+    rest, again = (compute_gst(*ends, nsv, restart_file=tmp_path/"restart", **options) for _ in range(2))
+    assert 80 + rest.products <= 1.1*whole.products and again.products == 1
+    assert again.sigma == pytest.approx(weights[:nsv], rel=1e-10)
+
+
 @pytest.mark.parametrize("weights, count", [(CROWDED[::10], 1), (SLOW_DECAY[::2], 0)])
 def test_slow_convergence_is_announced_once_and_early(recwarn, capfd, weights, count):
     gst = compute_gst(*diagonal_model(weights), progress=True)

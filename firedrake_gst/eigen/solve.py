@@ -25,7 +25,7 @@ class Solve:
 
     def __init__(self, eps: SLEPc.EPS, settings: Settings, sweeper: Sweeper, observe: Observer):
         self._eps, self._settings, self._store, self._observe = eps, settings, sweeper.store, observe
-        self._pencil, self._guard = Pencil(sweeper), Guard()
+        self._sweeper, self._pencil, self._guard = sweeper, Pencil(sweeper), Guard()
         self._pencil.attach(eps, self._guard, self._companions)
         self._basis = np.empty((0, 0))  # the weights of SLEPc's basis
         self._values = self._residuals = np.empty(0)
@@ -94,7 +94,7 @@ class Solve:
         kept = store.padded(self._basis[:0] if has_restarted else self._basis)
         self._basis = np.concatenate([kept, store.weights(self._pencil.columns(basis, range(len(kept), size)))])
         if is_full and not self._is_enough:
-            weights = store.keep(np.concatenate([store.padded(self._deflated), self._basis]))
+            weights = self._sweeper.keep(np.concatenate([store.padded(self._deflated), self._basis]))
             self._deflated, self._basis = np.split(weights, [len(self._deflated)])
         if self._is_davidson:
             self._measure(size)

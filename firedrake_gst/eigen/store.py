@@ -108,13 +108,13 @@ class ProductStore:
             self.asymmetry = max(self.asymmetry, asymmetry)
 
     def keep(self, weights: Array) -> Array:
-        """Forget all but the span of these combinations. Returns their new weights."""
+        """Forget all but the span of these combinations. Returns the old weights of the vectors that remain."""
         kept = self._orthonormal(weights)
         self.probe = None
         for part in self.known.parts:
             part[:len(kept)] = kept @ part
         self.projected, self.looseness = kept @ self.projected @ kept.T, np.sqrt(kept**2 @ self.looseness**2)
-        return weights @ kept.T
+        return kept
 
     def ranked(self, weights: Array | None = None) -> tuple[Array, Array]:
         """The Ritz values, descending, and their weights: within these combinations, or else within all products."""
@@ -123,6 +123,7 @@ class ProductStore:
         return values[::-1], axes.T[::-1] @ basis
 
     def _orthonormal(self, weights: Array) -> Array:
-        """A row that adds nothing to those before it is replaced by one that does."""
+        """Orthonormal rows stay as they are. One that adds nothing to those before it is replaced by one that does."""
         # Ranks with different processors might round differently, and then branch differently.
-        return self.norm.comm.bcast(np.linalg.qr(weights.T)[0].T)
+        axes, triangle = self.norm.comm.bcast(np.linalg.qr(weights.T))
+        return (axes*np.where(triangle.diagonal() < 0, -1, 1)).T

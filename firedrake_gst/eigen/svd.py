@@ -71,7 +71,7 @@ class Search:
         """The weights of the leading eigenvectors. After a failure, only of those that converged."""
         store, sweeper, settings, count, found = self._store, self._sweeper, self._settings, self._count, None
         try:
-            sweeper.resume(settings.basis_size)
+            sweeper.resume(settings.basis_size, count)
             if not len(store):
                 sweeper.start(self._block_size, guess)
             found = self._solve() if store.largest else None

@@ -15,6 +15,7 @@ from .pace import Pace
 from .store import ProductStore
 
 RANGE = 1e65  # of σ, as the lengths of residuals hold its fourth power
+LEAST_ROOM = 24  # for the products of a restart file, beyond the wanted ones
 RANDOM_SHARE = 0.1  # beside a guess, to find a branch that the guess lacks
 
 
@@ -45,14 +46,28 @@ class Sweeper:
         self.set_accuracy = getattr(operator, "set_accuracy", lambda relative: False)
         self._is_inexact = self.set_accuracy(None)
         self._starts = 0  # random vectors so far
+        self._kept: Array | None = None  # of the store as it was after the latest product
         self.first_starts = 0  # those that began the search together
 
-    def resume(self, basis_size: int) -> None:
-        store = self.store
-        for products, starts in self._file.read(self._multiply) if self._file else ():
-            if len(store) >= 2*basis_size:
-                store.keep(store.ranked()[1][:basis_size])
+    def resume(self, basis_size: int, count: int) -> None:
+        """Store the products of the file, and forget what its run forgot."""
+        if not self._file:
+            return
+        store, all_kept = self.store, self._file.kept()
+        # Files of format 1 do not say what their run kept: the leading half, once it had this many.
+        most = max(2*basis_size, count + LEAST_ROOM, *(kept[0] + 1 for kept in all_kept if kept))
+        for index, (products, starts) in enumerate(self._file.read(self._multiply)):
+            if (kept := all_kept[index]) and kept[0] == len(store):
+                store.keep(np.reshape(kept[1:], (-1, len(store))))
+            elif kept or (len(store) >= most and (store.probe is None or len(store) >= 2*most)):
+                store.keep(store.ranked()[1][:(len(store) + count)//2])
             self._add(store.beside(products), starts)
+
+    def keep(self, weights: Array) -> Array:
+        """Forget all but the span of these combinations. Returns their new weights."""
+        kept = self.store.keep(weights)
+        self._kept = kept if self._kept is None else kept @ self._kept
+        return weights @ kept.T
 
     def start(self, count: int, guess: Array | None = None) -> bool:
         """Add random vectors. False if the store holds every allowed perturbation."""
@@ -78,7 +93,8 @@ class Sweeper:
             products = self._multiply(vectors)
             self._add(products, starts, accuracy or 0.0, is_relaxed)
             if self._file:
-                self._file.append(products, starts)
+                self._file.append(products, starts, () if self._kept is None else (self._kept.shape[1], *self._kept.flat))
+            self._kept = None
         if len(vectors) < len(wanted):
             raise OutOfProducts
         return bool(len(vectors))

@@ -11,8 +11,8 @@ from ..solvers.lu.factoriser import Factoriser, SingularMatrix
 from ..solvers.lu.package import PackageFactor
 from ..support.maps import SparseMatrix
 from ..support.matrices import diagonal_matrix, joined, plus_diagonal, scaled, transposed
-from ..support.parallel import Array, length
-from ..support.shell import Action, Sizes, shell_matrix
+from ..support.parallel import Array, length, total
+from ..support.shell import Action
 from ..support.vectors import Vectors
 from .constraints import SATISFIED, Constraint
 
@@ -22,6 +22,7 @@ MOST_GAIN = 1e-8  # that one Krylov solve asks of a singular system, whose right
 REGULARISATION = 1e-11  # which makes dependent rows harmless to a factorisation
 MOST_REFINEMENTS = 20
 MOST_ITERATIONS = 50_000
+MOST_DIRECTIONS = 3000
 
 
 def definite_inverse(matrix: PETSc.Mat, may_factorise: bool, role: str) -> Action:
@@ -88,28 +89,46 @@ class ConstrainedInverse:
 
 
 class Conditioning:
-    """Takes from a functional g the combination of a constraint's rows that makes ``covariance(g)`` satisfy it."""
+    """Takes from a functional g the combination of a constraint's rows that makes ``covariance(g)`` satisfy it.
+
+    The covariance between the rows is badly conditioned and has no entries to precondition it with. So conjugate gradients
+    keep their directions from one solve to the next, and never need more actions in all than there are rows.
+    """
 
     def __init__(self, covariance: Action, constraint: Constraint):
         self._covariance, self._constraint = covariance, constraint
-        rows = Sizes(constraint.matrix.getLocalSize()[0], constraint.matrix.getSize()[0], constraint.comm)
-
-        def functional(multipliers: Array) -> Array:
-            return constraint.rows.transpose(multipliers)/constraint.units
-
-        def between_rows(multipliers: Array) -> Array:
-            return constraint.rows.apply(covariance(functional(multipliers))/constraint.units)
-
-        self._functional, self._between_rows = functional, between_rows
-        self._approximate = Krylov(shell_matrix(rows, rows, between_rows), "minres", constraint.role).reducing
+        self._directions = self._images = np.empty((0, len(constraint.is_empty)))
 
     def __call__(self, block: Array) -> Array:
         constraint, result = self._constraint, block.copy()
         for row, perturbation in zip(result, self._covariance(block)[:, None]/constraint.units):
             misfit, size = constraint.rows.apply(perturbation), length(constraint.comm, perturbation)
             if length(constraint.comm, misfit) > SATISFIED*size:
-                row -= self._functional(_refined(self._between_rows, self._approximate, misfit, size, constraint))[0]
+                row -= self._functional(_refined(self._between_rows, self._reducing, misfit, size, constraint))[0]
         return result
+
+    def _functional(self, multipliers: Array) -> Array:
+        return self._constraint.rows.transpose(multipliers)/self._constraint.units
+
+    def _between_rows(self, multipliers: Array) -> Array:
+        return self._constraint.rows.apply(self._covariance(self._functional(multipliers))/self._constraint.units)
+
+    def _reducing(self, given: Array, gain: float) -> Array:
+        comm = self._constraint.comm
+        while True:
+            weights = total(comm, given @ self._directions.T)
+            direction = given - weights @ self._images
+            if (length(comm, direction) <= max(gain, MOST_GAIN)*length(comm, given)
+                    or len(self._directions) >= min(MOST_DIRECTIONS, self._constraint.matrix.getSize()[0])):
+                break
+            for _ in range(2):
+                direction = direction - total(comm, direction @ self._images.T) @ self._directions
+            image = self._between_rows(direction)
+            if not (square := total(comm, np.vdot(direction, image))) > EXACT*length(comm, direction)**2:
+                break
+            self._directions = np.concatenate([self._directions, direction/np.sqrt(square)])
+            self._images = np.concatenate([self._images, image/np.sqrt(square)])
+        return weights @ self._directions
 
 
 def _refined(system: Action, approximate: Callable[[Array, float], Array], given: Array, size: float,
