@@ -73,7 +73,7 @@ class Pencil:
         known = self._store.known.vectors
         inside, outside = (total(self._norm.comm, block @ functional[0]) for block in (known, self._expected))
         meant = np.argmax(abs(outside))
-        return (inside @ known + outside[meant]*self._expected[meant])[None]
+        return self._norm.project((inside @ known + outside[meant]*self._expected[meant])[None])
 
     def _scaled(self, form: Action) -> Action:
         return lambda block: form(self._spread(block*self._units))[:, self._free]*self._units

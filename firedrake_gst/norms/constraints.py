@@ -97,7 +97,8 @@ class Constraint:
 
     def failure(self) -> GSTError:
         return GSTError(f"{self.role} could not be imposed, as its rows are nearly dependent. Use a smaller test space, "
-                        "one that is inf-sup stable with the input's.")
+                        "one that is inf-sup stable with the input's. Beside a very smooth covariance, give boundary "
+                        "conditions to the covariance operator itself.")
 
 
 def _for_each_input(side: Side, given: object) -> list[list[Any]] | None:
