@@ -50,6 +50,12 @@ def test_each_random_start_reveals_one_copy(size, copies):
     assert compute_gst(*diagonal_model(weights), copies + 2).sigma == pytest.approx(weights[:copies + 2], rel=1e-9)
 
 
+def test_the_look_for_copies_is_short_above_a_low_tail():
+    weights = np.repeat(np.concatenate([[435, 325, 88, 69], np.linspace(23, 20, 10), np.geomspace(1, 1e-3, 200)]), 2)
+    gst = compute_gst(*diagonal_model(weights), 6)
+    assert gst.sigma == pytest.approx(weights[:6]) and gst.products <= 26
+
+
 @pytest.mark.parametrize("method", ["krylovschur", "power", "lanczos", "arnoldi", "subspace", "lapack", "gd", "lobpcg"])
 def test_other_methods(method, capfd):
     gst = compute_gst(*recorded(models.double_values), 3, solver_parameters={"eps_type": method, "eps_view": None})

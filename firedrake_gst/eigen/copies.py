@@ -13,7 +13,7 @@ from .sweeper import Sweeper
 SAME_VALUE = 10  # allowed residuals, within which two eigenvalues count as copies
 # A random vector has 1/sqrt(n) along any direction. The chance that it has under this share of that is about as small.
 UNLIKELY_SHARE = 1e-3
-SETTLED = 3e-3  # the share of a copy that a deflated vector may hold; its square must be well below the above
+SETTLED = 2e-3  # the share of a copy that a deflated vector may hold; its square must be well below the above
 
 
 def is_one_missing(values: Array, starts: int, sweeper: Sweeper, settings: Settings) -> bool | None:
@@ -32,14 +32,16 @@ def is_one_missing(values: Array, starts: int, sweeper: Sweeper, settings: Setti
     def is_decided() -> bool:
         return not len(suspects) or has_found() or _are_ruled_out(store, count, suspects)
 
-    while not is_decided() and sweeper.start(1):
+    while not is_decided():
+        deflated = _settled(store, count, suspects.min())
+        if not sweeper.start(1):
+            break
         if is_decided() or store.norm.dimension - len(store) < LEAST_PROBE_BASIS:
             continue
-        deflated = _settled(store, count, suspects.min())
         with eigensolver(options_manager(None, None, "gst_probe"), store.norm.comm) as eps:
             solve = Solve(eps, settings, sweeper, lambda values, residuals: None)
             settings.configure_probe(eps, store.norm.dimension - len(deflated))
-            solve.run(np.eye(len(store))[-1:], deflated, is_enough=is_decided)
+            solve.run(np.eye(len(store))[-1:], store.padded(deflated), is_enough=is_decided)
             if eps.getConvergedReason() < 0:
                 return None
     return has_found()
@@ -65,6 +67,6 @@ def _least_share(store: ProductStore) -> float:
 def _settled(store: ProductStore, count: int, value: float) -> Array:
     """The weights of the leading Ritz vectors, and of the next ones that can hold no part of a copy of `value`."""
     levels, weights = store.ranked()
-    while count < len(store) - 1 and store.measured(weights[count:count + 1])[1][0] <= SETTLED*(value - levels[count]):
+    while count < len(store) and store.measured(weights[count:count + 1])[1][0] <= SETTLED*(value - levels[count]):
         count += 1
     return weights[:count]
