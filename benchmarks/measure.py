@@ -1,6 +1,6 @@
 """One problem in one process, so that its ratios and its peak memory are its own. Prints a line of JSON.
 
-Usage: measure.py '{"name": "salt", "arguments": "--cells 20", "parts": ["sweeps", "tape"], "memory": null}'
+Usage: measure.py '{"name": "salt", "arguments": {"cells": 20}, "parts": ["whole", "sweeps"], "memory": null}'
 """
 import json
 import re
@@ -9,13 +9,15 @@ from pathlib import Path
 
 request = json.loads(sys.argv.pop())
 
-from firedrake import COMM_WORLD, PETSc, TestFunction, assemble, dx, inner
+from firedrake import COMM_WORLD, PCG64, PETSc, RandomGenerator, TestFunction, assemble, dx, inner
+from firedrake.adjoint import Tape, set_working_tape
 from mpi4py import MPI
-from problems import PROBLEMS, timed
+from problems import PROBLEMS, annotation, timed
 
-from firedrake_gst import Propagator, compute_gst
+from firedrake_gst import GSTError, Propagator, compute_gst, record
 
-problem, parts, memory = PROBLEMS[request["name"]], request.get("parts", []), request.get("memory")
+problem, parts, memory = PROBLEMS[request["name"]], request["parts"], request.get("memory")
+OVERHEAD_ROUNDS = 3
 
 
 def resident(field):
@@ -31,33 +33,57 @@ def with_peak(action):
     return resident("VmHWM") - before, value
 
 
-def sweeps(state, optimal, engine, repeats):
-    build, L = timed(lambda: Propagator.between(state, state, engine=engine, memory=memory, check=engine != "tape"))
-    weights = assemble(inner(optimal.final, TestFunction(optimal.final.function_space()))*dx)
+def recorded(ic, run, recording):
+    """The seconds that a run takes on a new tape, and its output."""
+    def whole_run():
+        with recording():
+            return run(ic)
+    set_working_tape(Tape())
+    return timed(whole_run)
+
+
+def sweeps(ic, final, engine, repeats):
+    build, L = timed(lambda: Propagator.between(ic, final, engine=engine, memory=memory, check=engine != "tape"))
+    direction = RandomGenerator(PCG64(seed=1, comm=ic.comm)).normal(ic.function_space())
+    weights = assemble(inner(final, TestFunction(final.function_space()))*dx)
     tangent, adjoint = (min(timed(sweep)[0] for _ in range(repeats))
-                        for sweep in (lambda: L.tlm(optimal.initial), lambda: L.adjoint(weights)))
+                        for sweep in (lambda: L.tlm(direction), lambda: L.adjoint(weights)))
     found = {"linearise": build, "tangent": tangent, "adjoint": adjoint, "description": str(L)}
     if "leaks" in parts:
-        found["sweeps_rise"], _ = with_peak(lambda: [L.adjoint(weights) and L.tlm(optimal.initial) and None
-                                                     for _ in range(150)])
+        found["sweeps_rise"], _ = with_peak(lambda: [L.adjoint(weights) and L.tlm(direction) and None for _ in range(150)])
     return found
 
 
+def pyadjoints_sweeps(ic, final):
+    try:
+        return sweeps(ic, final, "tape", 1)
+    except GSTError:  # pyadjoint gets this model wrong
+        return None
+
+
 def measure(arguments):
-    state, forward = problem.record(arguments)
-    peak, (whole, gst) = with_peak(lambda: timed(lambda: compute_gst(state, state, problem.nsv, memory=memory)))
-    found = {"forward": forward, "whole": whole, "peak": peak, "products": gst.products, "sigma": list(gst.sigma)}
+    ic, run = problem.build(**arguments)
+    forward, final = recorded(ic, run, record if problem.needs_record else annotation)
+    found = {"forward": forward, "unknowns": ic.function_space().dim()}
+    if "whole" in parts:
+        peak, (whole, gst) = with_peak(lambda: timed(lambda: compute_gst(ic, final, problem.nsv, memory=memory)))
+        found |= {"whole": whole, "peak": peak, "products": gst.products, "sigma": gst.sigma[0]}
     if "leaks" in parts:
         before = resident("VmRSS")
         for _ in range(5):
-            compute_gst(state, state, problem.nsv, memory=memory)
+            compute_gst(ic, final, problem.nsv, memory=memory)
         found["analyses_rise"] = resident("VmRSS") - before
     if "sweeps" in parts:
-        found |= sweeps(state, gst[0], "linearised", 3)
-    if "tape" in parts:
-        found["tape_peak"], found["tape"] = with_peak(lambda: sweeps(state, gst[0], "tape", 2))
+        found |= sweeps(ic, final, "linearised", 2)
+    if "pyadjoint" in parts:
+        found["pyadjoint"] = pyadjoints_sweeps(ic, final)
+    if "function" in parts:
+        found["function"], _ = timed(lambda: compute_gst(ic, run, problem.nsv, memory=memory))
+    if "record" in parts:
+        rounds = [[recorded(ic, run, recording)[0] for recording in (annotation, record)] for _ in range(OVERHEAD_ROUNDS)]
+        found["plain"], found["watched"] = map(min, zip(*rounds))
     return found
 
 
 measure(problem.small)
-PETSc.Sys.Print(json.dumps(measure(request.get("arguments") or problem.arguments)))
+PETSc.Sys.Print(json.dumps(measure(request.get("arguments", {}))))

@@ -1,35 +1,60 @@
-"""The benchmark's models: the demos themselves, cut at the points where they start and stop recording."""
-import re
+"""The benchmark's models, each as a function of its input: the workloads, and the demos of the paper's problems."""
+import ast
 import sys
 import time
+from collections.abc import Callable
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
-from firedrake import COMM_WORLD
-from firedrake.adjoint import continue_annotation, get_working_tape, pause_annotation
+import workloads
+from firedrake import COMM_WORLD, Function
+from firedrake.adjoint import continue_annotation, pause_annotation, stop_annotating
 
-HERE = Path(__file__).parent
+DEMOS = Path(__file__).parent.parent/"demos"
 
 
 @dataclass
 class Problem:
-    script: Path
-    state: str  # the variable that is input and output
-    nsv: int
-    arguments: str
-    small: str  # arguments that compile the same kernels quickly
+    build: Callable  # from keywords to (ic, run)
+    small: dict  # keywords that compile the same kernels quickly
+    nsv: int = 1
+    needs_record: bool = False
 
-    def record(self, arguments):
-        """Returns the state, and the seconds that the recorded run took."""
-        set_up, loop, _ = re.split(r"^(?:continue|pause)_annotation\(\)$", self.script.read_text(), flags=re.MULTILINE)
-        get_working_tape().clear_tape()
-        sys.argv[1:], names = arguments.split(), {}
-        exec(set_up, names)
-        continue_annotation()
-        seconds, _ = timed(lambda: exec(loop, names))
+
+def demo(script, state, **arguments):
+    """A demo cut where it starts and stops recording. `state` is the variable that is its input and its output."""
+    set_up, loop = (compile(ast.Module(part, []), script, "exec") for part in _cut(ast.parse((DEMOS/script).read_text())))
+    sys.argv[1:], names = [f"--{name}={value}" for name, value in arguments.items()], {}
+    exec(set_up, names)
+    start = [(value, value.copy(deepcopy=True)) for value in names.values() if isinstance(value, Function)]
+
+    def run(ic):
+        with stop_annotating():
+            for function, values in start:
+                function.assign(values)
+        names[state].assign(ic)
+        exec(loop, names)
+        return names[state]
+    return names[state].copy(deepcopy=True), run
+
+
+def _cut(module):
+    texts = [ast.unparse(statement) for statement in module.body]
+    first = next(index for index, text in enumerate(texts) if text.startswith(("with record()", "continue_annotation()")))
+    is_block = isinstance(module.body[first], ast.With)
+    loop = module.body[first].body if is_block else module.body[first + 1:texts.index("pause_annotation()")]
+    return module.body[:first], loop
+
+
+@contextmanager
+def annotation():
+    continue_annotation()
+    try:
+        yield
+    finally:
         pause_annotation()
-        self.names = names  # the model stays alive, as in a user's script
-        return names[self.state], seconds
 
 
 def timed(action):
@@ -40,11 +65,15 @@ def timed(action):
     return time.perf_counter() - start, value
 
 
-DEMOS = HERE.parent/"demos"
 PROBLEMS = {
-    "burgers": Problem(DEMOS/"burgers_2d.py", "u", 4, "", "--cells 4 --steps 2"),
-    "salt": Problem(DEMOS/"salt_fingering.py", "salinity", 4, "", "--cells 10 --steps 2"),
-    "cahn-hilliard": Problem(DEMOS/"cahn_hilliard.py", "concentration", 1, "--steps 10", "--cells 8 --steps 2"),
-    "soliton": Problem(DEMOS/"soliton.py", "psi", 1, "--times 10", "--cells 40 --times 0.1"),
-    "multigrid": Problem(HERE/"multigrid_cube.py", "u", 1, "", "--refinements 1 --steps 2"),
+    "burgers": Problem(partial(demo, "burgers_2d.py", "u"), {"cells": 4, "steps": 2}, nsv=4),
+    "salt": Problem(partial(demo, "salt_fingering.py", "salinity"), {"cells": 10, "steps": 2}, nsv=4),
+    "cahn-hilliard": Problem(partial(demo, "cahn_hilliard.py", "concentration", steps=10), {"cells": 8, "steps": 2}),
+    "soliton": Problem(partial(demo, "soliton.py", "psi", times=10), {"cells": 40, "times": 0.1}),
+    "explicit DG": Problem(workloads.explicit_dg, {"n": 4, "steps": 2}),
+    "projection flow": Problem(workloads.projection_flow, {"n": 4, "steps": 2}),
+    # Large enough to keep its multigrid, as the kernels of that must be compiled too.
+    "multigrid": Problem(workloads.multigrid, {"n": 9, "refinements": 1, "steps": 1}),
+    "long wave": Problem(workloads.long_wave, {"n": 10, "steps": 3}),
+    "convection": Problem(workloads.convection, {"n": 4, "steps": 2}, needs_record=True),
 }

@@ -1,21 +1,24 @@
 """The benchmark. Every time is given over that of the recorded forward run in the same process. Run it alone."""
 import json
 import os
+import re
 import subprocess
 import sys
 from functools import cache
 from pathlib import Path
 
 PAPER = "burgers", "salt", "cahn-hilliard", "soliton"
+KINDS = "explicit DG", "projection flow", "multigrid", "long wave", "convection"
 MIB = 2**20
+ENVIRONMENT = os.environ | {"FIREDRAKE_DISABLE_OPTIONS_LEFT": "1"}
 
 
 @cache
-def measure(name, arguments="", parts=("sweeps",), memory=None, ranks=1):
+def measure(name, *parts, memory=None, ranks=1, **arguments):
     request = json.dumps({"name": name, "arguments": arguments, "parts": parts, "memory": memory})
     launcher = [os.environ.get("MPIEXEC", "mpiexec"), "-n", str(ranks)] if ranks > 1 else []
     output = subprocess.run([*launcher, sys.executable, Path(__file__).with_name("measure.py"), request], check=True,
-                            stdout=subprocess.PIPE, text=True, env=os.environ | {"FIREDRAKE_DISABLE_OPTIONS_LEFT": "1"})
+                            stdout=subprocess.PIPE, text=True, env=ENVIRONMENT)
     return json.loads(output.stdout.splitlines()[-1])
 
 
@@ -25,56 +28,84 @@ def table(title, headings, rows):
         print(f"| {' | '.join(f'{cell:.3g}' if isinstance(cell, float) else str(cell) for cell in row)} |", flush=True)
 
 
-def both_engines(name):
-    return measure(name, parts=("sweeps", "tape"))
+def in_full(name):
+    return measure(name, "whole", "sweeps", "pyadjoint", "function")
+
+
+def product(found, forward):
+    return (found["tangent"] + found["adjoint"])/forward
+
+
+COSTS = ["Forward run (s)", "Linearise", "One product", "Products", "Whole call", "Peak (MiB)"]
 
 
 def costs(found):
     forward = found["forward"]
-    return [forward, *(found[phase]/forward for phase in ("linearise", "tangent", "adjoint")), found["products"],
-            found["whole"]/forward, round(found["peak"])]
+    return [forward, found["linearise"]/forward, product(found, forward), found["products"], found["whole"]/forward,
+            round(found["peak"])]
 
 
-def tape_costs(found):
-    tape, forward = found["tape"], found["forward"]
-    return [tape["tangent"]/forward, tape["adjoint"]/forward, found["products"]*(tape["tangent"] + tape["adjoint"])/forward,
-            round(found["tape_peak"])]
+def cost_table(title, names):
+    def row(name):
+        found = in_full(name)
+        theirs = product(found["pyadjoint"], found["forward"]) if found["pyadjoint"] else "refused"
+        return [name, *costs(found), found["function"]/found["forward"], theirs, f"{found['sigma']:.8g}"]
+    table(title, ["Problem", *COSTS, "Function form", "One product by pyadjoint", "σ₁"], map(row, names))
 
 
-COSTS = ["forward run (s)", "linearise", "tangent", "adjoint", "products", "whole call", "peak (MiB)"]
+def paper():
+    cost_table("The paper's problems", PAPER)
 
 
-def engines():
-    table("The default engine", ["problem", *COSTS], ([name, *costs(both_engines(name))] for name in PAPER))
-    table("The tape engine", ["problem", "tangent", "adjoint", "whole call (estimate: products x sweeps)", "peak (MiB)"],
-          ([name, *tape_costs(both_engines(name))] for name in PAPER))
+def kinds():
+    cost_table("Other kinds of model", KINDS)
+
+
+def recording():
+    shorter = {"burgers": {}, "explicit DG": {"steps": 50}, "projection flow": {}, "long wave": {"steps": 500}}
+    found = {name: measure(name, "record", **arguments) for name, arguments in shorter.items()}
+    table("What record() adds", ["Problem", "Under continue_annotation() (s)", "Under record() (s)", "Added (%)"],
+          ([name, times["plain"], times["watched"], round(100*(times["watched"]/times["plain"] - 1))]
+           for name, times in found.items()))
 
 
 def ranks():
-    table("Speed-up on 2 ranks", ["problem", "forward run", "whole call"],
-          ([name, *(both_engines(name)[phase]/measure(name, parts=(), ranks=2)[phase] for phase in ("forward", "whole"))]
-           for name in PAPER))
+    table("Two ranks against one", ["Problem", "Speed-up of the forward run", "Speed-up of the whole call"],
+          ([name, *(in_full(name)[phase]/measure(name, "whole", ranks=2)[phase] for phase in ("forward", "whole"))]
+           for name in ("salt", "explicit DG", "projection flow", "multigrid")))
 
 
 def scaling():
-    sizes = {"burgers": ("burgers", ""), "burgers, 10 x the unknowns": ("burgers", "--cells 95"),
-             "soliton": ("soliton", ""), "soliton, 10 x the steps": ("soliton", "--times 100"),
-             "soliton, 10 x the unknowns": ("soliton", "--times 10 --cells 4800"), "multigrid in 3-D": ("multigrid", "")}
-    table("Larger problems", ["problem", *COSTS], (
-        [label, *costs(measure(name, arguments) if arguments or name not in PAPER else both_engines(name))]
-        for label, (name, arguments) in sizes.items()))
+    sizes = {"explicit DG": [{"n": 40, "steps": 20}, {"n": 40, "steps": 200}, {"n": 126, "steps": 20}],
+             "multigrid": [{"n": 5, "refinements": 2, "steps": 2}, {"n": 5, "refinements": 2, "steps": 20},
+                           {"n": 11, "refinements": 2, "steps": 2}]}
+
+    def row(name, label, arguments):
+        found = measure(name, "sweeps", **arguments)
+        stored = float(re.search(r"memory: ([\d.]+) MiB", found["description"]).group(1))
+        return [f"{name}{label}", found["unknowns"], found["forward"], found["linearise"]/found["forward"],
+                product(found, found["forward"]), round(stored)]
+
+    table("Ten times the job", ["Problem", "Unknowns", "Forward run (s)", "Linearise", "One product", "Stored (MiB)"],
+          (row(name, label, arguments) for name, three in sizes.items()
+           for label, arguments in zip(("", ", 10 times the steps", ", 10 times the unknowns"), three)))
 
 
 def memory():
-    budgets = {"salt, 300 MiB": ("salt", 300*MIB), "burgers, nothing stored": ("burgers", 0)}
-    table("Under a budget", ["problem", *COSTS],
-          ([label, *costs(measure(name, memory=budget))] for label, (name, budget) in budgets.items()))
-    found = measure("burgers", parts=("sweeps", "leaks"))
-    table("Rise in memory (MiB)", ["problem", "300 sweeps", "5 more analyses"],
+    budgets = {"burgers, 30 MiB": ("burgers", 30*MIB), "burgers, nothing stored": ("burgers", 0),
+               "projection flow, nothing stored": ("projection flow", 0)}
+    table("Under a budget", ["Problem", *COSTS],
+          ([label, *costs(measure(name, "whole", "sweeps", memory=budget))] for label, (name, budget) in budgets.items()))
+    found = measure("burgers", "whole", "sweeps", "leaks")
+    table("Rise in memory (MiB)", ["Problem", "300 sweeps", "5 more analyses"],
           [["burgers", round(found["sweeps_rise"]), round(found["analyses_rise"])]])
 
 
-SECTIONS = {section.__name__: section for section in (engines, ranks, scaling, memory)}
+def resolvent():
+    subprocess.run([sys.executable, Path(__file__).with_name("resolvent.py")], check=True, env=ENVIRONMENT)
+
+
+SECTIONS = {section.__name__: section for section in (paper, kinds, recording, ranks, scaling, memory, resolvent)}
 if unknown := set(sys.argv[1:]) - set(SECTIONS):
     sys.exit(f"There is no section {', '.join(unknown)}. Choose from {', '.join(SECTIONS)}.")
 for name in sys.argv[1:] or SECTIONS:
