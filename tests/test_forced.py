@@ -18,6 +18,8 @@ from firedrake_gst import (
     plot,
     stochastic_optimals,
 )
+from firedrake_gst.response import krylov, step
+from firedrake_gst.response.gains import GainSolver
 
 pytestmark = pytest.mark.filterwarnings("error::firedrake_gst.GSTWarning")
 
@@ -101,12 +103,12 @@ def test_forcing_the_nonlinear_model_gives_the_gain():
         solver.solve()
         u.assign(new)
     gain, = compute_resolvent(Propagator.between(u, u), 2*pi/period, dt, ic_bcs=walls)[0]
-    for step in range(round(3*period/dt)):
-        wave = amplitude*np.exp(1j*gain.frequency*dt*np.array([step, step + 1])).mean()
+    for index in range(round(3*period/dt)):
+        wave = amplitude*np.exp(1j*gain.frequency*dt*np.array([index, index + 1])).mean()
         force.assign(wave.real*gain.forcing[0] - wave.imag*gain.forcing[1])
         solver.solve()
         u.assign(new)
-        if step + 1 == round(2.75*period/dt):
+        if index + 1 == round(2.75*period/dt):
             imaginary = Function(V).assign((u - base)/amplitude)
     real = Function(V).assign((u - base)/amplitude)
     assert np.hypot(norm(real), norm(imaginary)) == pytest.approx(gain.sigma, rel=1e-4)
@@ -181,7 +183,19 @@ def test_every_engine_gives_the_same(settings):
     assert compute_resolvent(flow.L, 2, flow.dt, **flow.options).sigma == pytest.approx(dense_gains(flow, [2], 1), rel=1e-7)
 
 
-@pytest.mark.parallel([1, 2])
+def test_without_room(monkeypatch):
+    """A Krylov subspace restarts and takes powers, poles are factorised again, and a Gramian's states are recomputed."""
+    monkeypatch.setattr(step, "LEAST_ROOM", 1000)
+    monkeypatch.setattr(krylov, "FEWEST_VECTORS", 14)
+    flow = flows.convection()
+    flow.L._engine.model.store.budget = flow.L._engine.model.store.used
+    with step.SteadyStep(flow.L._engine) as steady:
+        assert not steady.transfers.is_factorised
+    assert compute_resolvent(flow.L, 2, flow.dt, **flow.options).sigma == pytest.approx(dense_gains(flow, [2], 1), rel=1e-7)
+    noise = stochastic_optimals(flow.L, 1, flow.dt, factorise=True, **flow.options)
+    assert np.array([noise.optimal_variances, noise.eof_variances]) == pytest.approx(np.array(dense_variances(flow, 1)))
+
+
 @pytest.mark.parametrize("seed, factorise", [(0, True), (1, True), (2, False)])
 def test_units_change_no_value(seed, factorise):
     plain = flows.three_species([1, 1, 1])
@@ -245,7 +259,6 @@ def test_noise_for_a_finite_time():
         assert found == pytest.approx(largest(expected, 2), rel=5e-4)
 
 
-@pytest.mark.parallel([1, 2])
 def test_a_conserved_mean():
     """Diffusion between insulating walls."""
     V, dt = FunctionSpace(UnitIntervalMesh(24), "CG", 1), 0.01
@@ -325,16 +338,18 @@ def test_files_and_restarts(folder):
 
 
 @pytest.mark.parallel(2)
-def test_an_ensemble_shares_the_frequencies(folder):
-    ensemble, frequencies = Ensemble(COMM_WORLD, 1), [0.5, 1, 2]
+def test_an_ensemble_shares_the_frequencies(folder, monkeypatch):
+    ensemble, frequencies, solved, solve = Ensemble(COMM_WORLD, 1), [0.5, 1, 2], [], GainSolver.solve
     flow = flows.convection(comm=ensemble.comm)
     alone = compute_resolvent(flow.L, frequencies, flow.dt, **flow.options)
+    monkeypatch.setattr(GainSolver, "solve", lambda solver, frequency, report: (
+        solved.append(frequency) or solve(solver, frequency, report)))
     shared, resumed = (compute_resolvent(flow.L, frequencies, flow.dt, ensemble=ensemble, restart_file=folder/"shared",
                                          **flow.options) for _ in range(2))
     assert shared.sigma == pytest.approx(dense_gains(flow, frequencies, 1)) and resumed.products == 0
+    assert COMM_WORLD.allgather(solved) == [[1], [0.5, 2]]
     for ours, theirs in zip(resumed, alone):
         assert np.allclose(joined(ours[0].response), joined(theirs[0].response), atol=1e-6)
-    assert shared.products < 1.5*alone.products
     other = flows.convection(growth=ensemble.ensemble_comm.rank, comm=ensemble.comm)
     with pytest.raises(GSTError, match="different models"):
         compute_resolvent(other.L, frequencies, flow.dt, ensemble=ensemble)

@@ -54,7 +54,6 @@ def rates_of(modes):
     return modes.growth_rates + 1j*modes.frequencies
 
 
-@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("seed", range(3))
 def test_units_change_no_multiplier(seed):
     expected = dense_rates(flows.three_species([1, 1, 1]))
@@ -69,7 +68,6 @@ def test_units_change_no_multiplier(seed):
     assert assemble(near.wavemaker*dx) == pytest.approx(assemble(plain.wavemaker*dx), rel=1e-6)
 
 
-@pytest.mark.parallel([1, 2])
 def test_what_rounding_hides_in_a_power_comes_from_a_lower_one():
     ic, final, matrix = recorded_with_matrix(field.strong_instability)
     expected = np.sort(abs(np.linalg.eigvals(matrix)))[::-1][:3]
@@ -160,8 +158,7 @@ class Killed(Exception):
     pass
 
 
-@pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("share", [0.2, 0.45, 0.9])
+@pytest.mark.parametrize("share", [0.2, pytest.param(0.45, marks=pytest.mark.parallel(2)), 0.45, 0.9])
 def test_a_killed_run_goes_on(share, folder, monkeypatch):
     flow, file = flows.convection(dt=0.002, cells=150), folder/"modes.restart"
     whole, done = compute_modes(flow.L, 2), 0

@@ -28,6 +28,7 @@ from ..support.reporting import Progress, event
 from .forcing import ForcedProblem, instability
 
 FEW_STEPS = 20  # in a period; Crank-Nicolson then shifts the frequency by 0.8 %
+UNREAL = "The gains then describe no real response, which would grow without bound. Use compute_modes, or a stable base."
 
 
 @no_annotations
@@ -89,7 +90,7 @@ def compute_resolvent(L: Propagator, frequencies: float | Iterable[float], horiz
         solver = GainSolver(step, problem.dt, problem.inner, problem.outer, problem.count,
                             options_manager(solver_parameters, options_prefix, "gst_resolvent"), distinct)
         curve = Curve(problem, solver, team, restart_file)
-        problem.prepare(team.everyone)
+        team.gather(partial(problem.prepare, team.everyone))
         with event("Resolvent"), Progress(team.everyone, "Resolvent", problem.progress) as report:
             failure = curve.complete(distinct, report)
     result = Resolvent([curve.gains(frequency) for frequency in wanted if abs(frequency) in curve.finished],
@@ -117,7 +118,7 @@ def _require_frequencies(given: object) -> list[float]:
 
 
 class Curve:
-    """The members of a team take one frequency each, and then exchange them. Only the first has the restart file."""
+    """The members of a team do one job each, and then exchange the outcomes. Only the first has the restart file."""
 
     def __init__(self, problem: ForcedProblem, solver: GainSolver, team: Team, restart_file: FileName | None):
         self._problem, self._solver, self._team, self._side = problem, solver, team, problem.step.side
@@ -128,22 +129,19 @@ class Curve:
 
     def complete(self, frequencies: list[float], report: Callable[[str], None]) -> str:
         """Returns the message of a solve that did not converge, if there was one."""
-        problem, team, step = self._problem, self._team, self._problem.step
+        team = self._team
         self.finished = team.lead(partial(self._resume, frequencies))
-        team.require_same_model(step)
-        report("looking for unstable modes")
-        if (multiplier := team.lead(partial(remembered_growth, step, self._journal))) is not None:
-            problem.warn(team.everyone, f"{instability(multiplier, problem.dt)} The gains then describe no real response, "
-                                        "which would grow without bound. Use compute_modes, or a stable base state.")
-        pending = [frequency for frequency in frequencies if frequency not in self.finished]
-        for first in range(0, len(pending), team.size):
-            shared, failure = pending[first:first + team.size], ""
-            outcomes = team.gather(partial(self._solve, shared, len(frequencies), report))
-            for frequency, gains in zip(shared, filter(None, outcomes)):
-                if gains.failure:
-                    failure = f"At the frequency {frequency:g}: {gains.failure}"
-                else:
-                    self.finished[frequency] = gains
+        team.require_same_model(self._problem.step)
+        jobs = [None, *(frequency for frequency in frequencies if frequency not in self.finished)]
+        for first in range(0, len(jobs), team.size):
+            shared, failure = jobs[first:first + team.size], ""
+            for frequency, outcome in zip(shared, team.gather(partial(self._do, shared, len(frequencies), report))):
+                if isinstance(outcome, complex):
+                    self._problem.warn(team.everyone, f"{instability(outcome, self._problem.dt)} {UNREAL}")
+                elif outcome and outcome.failure:
+                    failure = f"At the frequency {frequency:g}: {outcome.failure}"
+                elif outcome and frequency is not None:
+                    self.finished[frequency] = outcome
                     team.lead(partial(self._store, frequency))
             if failure:
                 return failure
@@ -167,11 +165,14 @@ class Curve:
         stored = {frequency: self._solver.stored(self._journal, frequency) for frequency in frequencies}
         return {frequency: gains for frequency, gains in stored.items() if gains}
 
-    def _solve(self, shared: list[float], count: int, report: Callable[[str], None]) -> Gains | None:
-        if self._team.member >= len(shared):
+    def _do(self, jobs: list[float | None], count: int, report: Callable[[str], None]) -> Gains | complex | None:
+        """This member's job: a frequency, or for None the search for a growing multiplier."""
+        if self._team.member >= len(jobs):
             return None
-        return self._solver.solve(shared[self._team.member],
-                                  lambda status: report(f"{len(self.finished)} of {count} frequencies; {status}"))
+        if (frequency := jobs[self._team.member]) is None:
+            report("looking for unstable modes")
+            return remembered_growth(self._problem.step, self._journal)
+        return self._solver.solve(frequency, lambda status: report(f"{len(self.finished)} of {count} frequencies; {status}"))
 
     def _store(self, frequency: float) -> None:
         if self._journal:

@@ -25,10 +25,10 @@ DECAYED = 1e-6  # what is left of a random kick, in every field, where the sum i
 ROUNDING = 1e-13  # of the whole balanced state
 HISTORY = 12  # the latest vectors, whose Ritz values suggest the next pole
 DEPENDENT = 1e-12  # an eigenvalue of their Gram matrix
-NEAR, NEAR_WITHOUT_ROOM = 0.6, 0.95  # a pole is used again if it leaves at most this much of the wanted mode
+NEAR, NEAR_WITHOUT_ROOM = 0.6, 0.99  # a pole is used again if it leaves at most this much of the wanted mode
 SMALLEST_POLE = 0.02
 NEARLY_REAL = 0.2  # the imaginary part of a pole, relative to its distance from the unit circle
-MOST_KEPT_POLES, MOST_STAGES = 48, 3000
+MOST_KEPT_POLES, MOST_STAGES = 300, 5000
 
 
 @dataclass
