@@ -17,9 +17,9 @@ MOST_ITERATIONS = 50_000
 class LeastSquares:
     """The pseudoinverse of a matrix S with independent columns. SᵀS is conditioned as a mass matrix is."""
 
-    def __init__(self, matrix: SparseMatrix, may_factorise: bool):
-        self._matrix = matrix
-        normal = matrix.matrix.transposeMatMult(matrix.matrix)
+    def __init__(self, matrix: PETSc.Mat, may_factorise: bool):
+        self._matrix = SparseMatrix(matrix)
+        normal = matrix.transposeMatMult(matrix)
         diagonal = normal.getDiagonal().array_r
         self._scales = 1/np.sqrt(np.where(diagonal > 0, diagonal, 1))
         normal = scaled(normal, self._scales, self._scales)

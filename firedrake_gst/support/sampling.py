@@ -10,21 +10,19 @@ from functools import cached_property
 
 import firedrake as fd
 import numpy as np
-import scipy.sparse
 from FIAT.reference_element import ufc_cell
 from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule
 from finat.ufl import FiniteElementBase
 from firedrake.functionspaceimpl import WithGeometry
-from firedrake.petsc import PETSc
 
 from . import elements
-from .cells import cell_values, positions
+from .cells import CellMap, positions
 from .least_squares import LeastSquares
 from .maps import SparseMatrix
-from .matrices import as_aij, diagonal_matrix, from_local_rows, squared_row_lengths, transposed
+from .matrices import as_aij, diagonal_matrix, squared_row_lengths, transposed
 from .parallel import Array, bounding_box, first_index, total
-from .spaces import Side, is_cheap_to_factorise, is_real, local_size, plain_space, set_owned_values
+from .spaces import Side, is_cheap_to_factorise, is_real, local_size, plain_space
 
 SIGN_SEED = 10**6
 LABELS_PER_FIELD = 1000
@@ -40,8 +38,8 @@ class FieldSamples:
     points to within `tolerance`.
     """
 
-    def __init__(self, space: WithGeometry, matrix: PETSc.Mat, places: Array, components: int):
-        self.space, self.matrix, self.tolerance = space, SparseMatrix(matrix), SAME_POINT
+    def __init__(self, space: WithGeometry, matrix: SparseMatrix | CellMap, places: Array, components: int):
+        self.space, self.matrix, self.tolerance = space, matrix, SAME_POINT
         points = np.zeros((len(places), components, 4))
         points[..., 0] = np.arange(components)
         points[..., 1:1 + places.shape[1]] = places[:, None]
@@ -55,9 +53,14 @@ class FieldSamples:
         self.tolerance = max(SAME_POINT, float(np.nan_to_num(rounding/widths).max()))
         return self
 
+    def squared_column_lengths(self) -> Array:
+        if isinstance(self.matrix, CellMap):
+            return self.matrix.squared_column_lengths()
+        return squared_row_lengths(transposed(self.matrix.matrix))
+
     @cached_property
     def fit(self) -> LeastSquares:
-        return LeastSquares(self.matrix, is_cheap_to_factorise([self.space]))
+        return LeastSquares(self.matrix.matrix, is_cheap_to_factorise([self.space]))
 
 
 Scheme = Callable[[WithGeometry], FieldSamples]
@@ -74,7 +77,11 @@ def in_cells(space: WithGeometry) -> FieldSamples:
         return _at_nodes(space)
     if elements.is_macroelement(element):
         return _at_nodes(space) if elements.is_lagrange(element) else _in_subcells(space)
-    return interpolated(space, elements.broken_element(mesh, elements.highest_degree(element))).in_unit_box()
+    broken = elements.broken_element(mesh, elements.highest_degree(element))
+    if elements.is_lagrange(element) and space.block_size == space.value_size:
+        points = elements.nodes(broken).points
+        return _tabulated(space, elements.basis_at(element, points), points)  # the same, with nothing to assemble
+    return interpolated(space, broken).in_unit_box()
 
 
 def for_files(space: WithGeometry) -> FieldSamples:
@@ -86,7 +93,7 @@ def for_files(space: WithGeometry) -> FieldSamples:
 def by_number(space: WithGeometry) -> FieldSamples:
     size = local_size(space)
     numbers = first_index(space.comm, size) + np.arange(size)
-    return FieldSamples(space, diagonal_matrix(space.comm, np.ones(size)), numbers[:, None], 1)
+    return FieldSamples(space, _identity(space), numbers[:, None], 1)
 
 
 def interpolated(space: WithGeometry, scalar: FiniteElementBase) -> FieldSamples:
@@ -95,13 +102,17 @@ def interpolated(space: WithGeometry, scalar: FiniteElementBase) -> FieldSamples
     target = fd.FunctionSpace(mesh, fd.TensorElement(scalar, shape=shape) if shape else scalar)
     matrix = as_aij(fd.assemble(fd.interpolate(fd.TrialFunction(space), target), mat_type="aij").petscmat)
     places = fd.Function(fd.VectorFunctionSpace(mesh, scalar)).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro
-    return FieldSamples(space, matrix, places.reshape(-1, mesh.geometric_dimension), space.value_size)
+    return FieldSamples(space, SparseMatrix(matrix), places.reshape(-1, mesh.geometric_dimension), space.value_size)
+
+
+def _identity(space: WithGeometry) -> SparseMatrix:
+    return SparseMatrix(diagonal_matrix(space.comm, np.ones(local_size(space))))
 
 
 def _at_vertices(space: WithGeometry) -> FieldSamples:
     mesh = space.mesh()
     places = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
-    samples = FieldSamples(space, diagonal_matrix(space.comm, np.ones(local_size(space))), places, space.block_size)
+    samples = FieldSamples(space, _identity(space), places, space.block_size)
     # A point may be listed more than once, and its copies, which are all on one rank, need labels of their own.
     _, distinct, counts = np.unique(places, axis=0, return_inverse=True, return_counts=True)
     copy = np.empty(len(places))
@@ -118,19 +129,14 @@ def _in_subcells(space: WithGeometry) -> FieldSamples:
 
 def _at_nodes(space: WithGeometry) -> FieldSamples:
     """Each cell lists all its nodes, as a node on a periodic seam has no single place."""
-    mesh, comm, size = space.mesh(), space.comm, local_size(space)
-    nodes, width = elements.nodes(space.ufl_element()), comm.allreduce(size)
-    # Counted from one, so that a node which a restricted space leaves out is zero.
-    numbered = set_owned_values(fd.Function(space), first_index(comm, size) + 1.0 + np.arange(size))
-    numbers = cell_values(numbered).astype(np.int64)
-    rows = np.flatnonzero(numbers)
-    picking = scipy.sparse.csr_array((np.ones(len(rows)), (rows, numbers.ravel()[rows] - 1)), (numbers.size, width))
-    of_cell = scipy.sparse.kron(nodes.basis, scipy.sparse.identity(space.block_size), "csr")
-    of_cell.eliminate_zeros()
-    matrix = scipy.sparse.kron(scipy.sparse.identity(len(numbers)), of_cell, "csr") @ picking if len(numbers) else picking
+    mesh, nodes = space.mesh(), elements.nodes(space.ufl_element())
     middle = np.mean(ufc_cell(mesh.ufl_cell()).get_vertices(), axis=0)
-    places = positions(mesh, nodes.points + INWARD*(middle - nodes.points)).reshape(-1, mesh.geometric_dimension)
-    return FieldSamples(space, from_local_rows(comm, matrix, (size, width)), places, space.block_size).in_unit_box()
+    return _tabulated(space, nodes.basis, nodes.points + INWARD*(middle - nodes.points))
+
+
+def _tabulated(space: WithGeometry, basis: Array, points: Array) -> FieldSamples:
+    places = positions(space.mesh(), points).reshape(-1, space.mesh().geometric_dimension)
+    return FieldSamples(space, CellMap(space, basis), places, space.block_size).in_unit_box()
 
 
 class Samples:
@@ -184,5 +190,5 @@ class Samples:
 
     @cached_property
     def _weights(self) -> Array:
-        squares = np.concatenate([squared_row_lengths(transposed(field.matrix.matrix)) for field in self.fields])
+        squares = np.concatenate([field.squared_column_lengths() for field in self.fields])
         return np.sqrt(np.where(squares > 0, squares, 1))
