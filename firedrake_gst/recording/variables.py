@@ -28,6 +28,13 @@ def python_state(function: Callable[..., object]) -> Callable[[], None]:
     return restore
 
 
+def python_floats(function: Callable[..., object]) -> list[float]:
+    """The present values of those that are not whole numbers, as a time is not."""
+    undo: list[Callable[[], object]] = []
+    _collect(function, DEPTH, undo, set())
+    return [action.args[-1] for action in undo if isinstance(action, partial) and isinstance(action.args[-1], float)]
+
+
 def _collect(item: object, depth: int, undo: list[Callable[[], object]], seen: set[int]) -> None:
     def visit(value: object, put: Callable[[object], object]) -> None:
         if isinstance(value, Number):
