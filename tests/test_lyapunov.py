@@ -170,15 +170,36 @@ def test_a_vector_that_becomes_rounding_on_the_way_is_dropped():
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("pulse, windows, done, repeated", [(0, 21, 19, 2), (0.5, 8, 5, 5), (0, 2, 1, 1)])
 def test_a_killed_run_goes_on_from_its_restart_file(folder, pulse, windows, done, repeated):
-    path, calls, whole = folder/"0", [], spectrum_of(two_fields(pulse=pulse), windows)
+    path, own = folder/"0", folder/str(COMM_WORLD.rank)
+    calls, whole = [], spectrum_of(two_fields(pulse=pulse), windows)
     with pytest.raises(Killed):
-        spectrum_of(two_fields(pulse=pulse, comm=COMM_SELF), windows, most=done, restart_file=folder/str(COMM_WORLD.rank))
+        spectrum_of(two_fields(pulse=pulse, comm=COMM_SELF), windows, most=done + 1, restart_file=own)
     COMM_WORLD.Barrier()
     again = spectrum_of(two_fields(pulse=pulse), windows, calls, restart_file=path)
     assert len(calls) == repeated + windows + 2 - done  # with the second run of the first window
     assert again.history == pytest.approx(whole.history, rel=1e-10)
     assert list(map(norm, again.state)) == pytest.approx(list(map(norm, whole.state)), rel=1e-12)
     assert path.stat().st_size < 16*5*20*8  # the samples of sixteen windows
+
+
+@pytest.mark.parametrize("tick", [1.0, 1])
+def test_a_forcing_that_a_python_variable_switches_on_after_the_job_was_killed(tmp_path, tick):
+    def run(most=np.inf, **options):
+        state, time = henon_state()[0], 0*tick
+
+        def advance(u):
+            nonlocal time
+            time += tick
+            return Function(u.function_space()).assign(Function(u.function_space()).assign(2.0 if time > 6 else 0.5) + u/2)
+        return lyapunov_spectrum(counting(advance, [], most), state, 1, 12, **options).state.dat.data_ro[0]
+
+    with pytest.raises(Killed):
+        run(4, restart_file=tmp_path/"restart")
+    if isinstance(tick, float):
+        assert run(restart_file=tmp_path/"restart") == pytest.approx(run(), rel=1e-14)
+    else:
+        with pytest.warns(GSTWarning, match="late by"):
+            run(restart_file=tmp_path/"restart")
 
 
 def test_the_restart_file_of_another_run_is_left_alone(tmp_path):

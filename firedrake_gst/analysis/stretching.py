@@ -12,6 +12,8 @@ from ..support.shell import Action
 from ..support.spaces import is_real
 
 ROUNDING = np.finfo(float).eps
+STRETCH_ERROR = 1e-4  # the most that rounding may change a stretch by, as a fraction of it
+SETTLING_ERROR = 0.1  # the same in a discarded window, which only has to turn the vectors
 SUSPECT = 1e-4  # of the longest vector, before or after the window: the error of a smaller stretch is measured
 DEPENDENT = 1e-6  # a random vector whose rest has a larger error than this lies among the others
 SHARES = np.pi/4, 1/np.e  # of a vector and of the one before it in a probe, which must round in a way of its own

@@ -1,25 +1,35 @@
 """Pictures of fields in one and two dimensions."""
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, TypeAlias
 
 import firedrake as fd
 import numpy as np
-import ufl
+from numpy.typing import ArrayLike
 from pyadjoint import no_annotations
+from ufl.core.expr import Expr
 
 from ..errors import GSTError
 from ..results.triplets import Triplet
+from ..support.parallel import Array
 from .canvas import panels, pyplot
 from .curves import require_kind
 from .raster import Raster, raster
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 Panel = dict[str, Raster]  # one picture in two dimensions, or any number of curves in one
+Labelled: TypeAlias = Mapping[str, Expr | Sequence[Expr]]
+
+CURVES_ASPECT = 0.7  # height over width, of a panel of curves
+STRIP_ASPECT = 0.35  # pictures that are flatter than this are stacked in one column
 
 
 @no_annotations
-def triplet(triplet: Triplet, axes: Any = None) -> Any:
+def triplet(triplet: Triplet, axes: Axes | Sequence[Axes] | Array | None = None) -> Array:
     """A perturbation and its response, on colour scales that are centred on zero.
 
     In one dimension each has one panel. In two, each component of each has one. Returns an array of axes.
@@ -34,7 +44,8 @@ def triplet(triplet: Triplet, axes: Any = None) -> Any:
 
 
 @no_annotations
-def fields(labelled: Mapping[str, Any], axes: Any = None, *, centred: bool = True, limits: Any = None) -> Any:
+def fields(labelled: Labelled, axes: Axes | Sequence[Axes] | Array | None = None, *, centred: bool = True,
+           limits: ArrayLike | None = None) -> Array:
     """Functions, lists of them or UFL expressions, each under its label.
 
     In one dimension all share a panel. In two, each component has one, with a colour scale that is `centred` on zero.
@@ -46,35 +57,42 @@ def fields(labelled: Mapping[str, Any], axes: Any = None, *, centred: bool = Tru
     return _draw(_panels(labelled, limits), axes, centred, None)
 
 
-def _scalars(label: str, field: Any) -> Iterator[tuple[str, Any]]:
+def _scalars(label: str, field: Expr | Sequence[Expr]) -> Iterator[tuple[str, Expr]]:
     if isinstance(field, (list, tuple)) or (isinstance(field, fd.Function) and len(field.function_space()) > 1):
         for index, part in enumerate(getattr(field, "subfunctions", field)):
             yield from _scalars(f"{label}, field {index}", part)
-    elif not isinstance(field, ufl.core.expr.Expr):
+    elif not isinstance(field, Expr):
         raise GSTError(f"{label!r} is a {type(field).__name__}. Only Functions and UFL expressions can be drawn.")
     else:
         for entry in np.ndindex(field.ufl_shape):
             yield (f"{label} {list(entry)}", field[entry]) if entry else (label, field)
 
 
-def _panels(labelled: Mapping[str, Any], limits: Any = None) -> list[Panel]:
+def _panels(labelled: Labelled, limits: ArrayLike | None = None) -> list[Panel]:
     rasters = {name: raster(scalar, limits)
                for label, field in labelled.items() for name, scalar in _scalars(label, field)}
     curves = {name: item for name, item in rasters.items() if item.values.ndim == 1}
     return [curves]*bool(curves) + [{name: item} for name, item in rasters.items() if name not in curves]
 
 
-def _draw(contents: list[Panel], axes: Any, centred: bool, columns: int | None) -> Any:
+def _new_panels(contents: list[Panel], columns: int | None) -> Array:
+    """In a grid, and of a size in inches, that suit the shape of the domain."""
     first = next(iter(contents[0].values()))
-    widths = first.upper - first.lower
-    shape = widths[1]/widths[0] if len(widths) == 2 else 0.7
-    columns = columns or (1 if shape < 0.35 else 2 if len(contents) == 4 else min(3, len(contents)))
-    size = (9.0, 1.0 + 7.5*max(shape, 0.1)) if shape < 0.35 else (1.3 + 3.4/max(shape, 1)**0.5, 0.7 + 3.3*min(shape, 2)**0.5)
-    rows = -(-len(contents)//columns)
-    drawn = panels(axes, 1, len(contents)) if axes is not None else panels(
-        None, rows, columns, (6.0, 4.0) if len(contents) == len(widths) == 1 else size)
-    for spare in drawn[len(contents):] if axes is None else ():
+    widths, count = first.upper - first.lower, len(contents)
+    aspect = widths[1]/widths[0] if len(widths) == 2 else CURVES_ASPECT
+    if aspect < STRIP_ASPECT:
+        columns, size = columns or 1, (9.0, 1.0 + 7.5*max(aspect, 0.1))
+    else:
+        columns = columns or (2 if count == 4 else min(3, count))
+        size = (1.3 + 3.4/max(aspect, 1)**0.5, 0.7 + 3.3*min(aspect, 2)**0.5)
+    grid = panels(None) if count == len(widths) == 1 else panels(None, math.ceil(count/columns), columns, size)
+    for spare in grid[count:]:
         spare.remove()
+    return grid
+
+
+def _draw(contents: list[Panel], axes: Axes | Sequence[Axes] | Array | None, centred: bool, columns: int | None) -> Array:
+    drawn = _new_panels(contents, columns) if axes is None else panels(axes, 1, len(contents))
     for panel, content in zip(drawn, contents):
         for label, item in content.items():
             if item.values.ndim == 1:
@@ -89,9 +107,12 @@ def _draw(contents: list[Panel], axes: Any, centred: bool, columns: int | None) 
     return drawn[:len(contents)]
 
 
-def _colour(panel: Any, item: Raster, centred: bool) -> None:
-    largest = np.nanmax(abs(item.values)) or 1
-    colours = {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest} if centred else {"cmap": "viridis"}
-    image = panel.imshow(item.values.T, origin="lower", extent=np.column_stack([item.lower, item.upper]).ravel(), **colours)
+def _colour(panel: Axes, item: Raster, centred: bool) -> None:
+    largest = np.nanmax(abs(item.values), initial=0) or 1
+    (left, bottom), (right, top) = item.lower, item.upper
+    colours = "RdBu_r" if centred else "viridis"
+    image = panel.imshow(item.values.T, colours, origin="lower", extent=(left, right, bottom, top))
+    if centred:
+        image.set_clim(-largest, largest)
     panel.set(ylabel="y", facecolor="0.8")
     panel.figure.colorbar(image, ax=panel, shrink=0.85)
