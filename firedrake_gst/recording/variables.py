@@ -51,7 +51,7 @@ def _collect(item: object, depth: int, undo: list[Callable[[], object]], seen: s
         parts = (item.__self__, item.__func__) if isinstance(item, MethodType) else (item.func, *item.args)
         for part in parts:
             _collect(part, depth, undo, seen)
-    elif isinstance(item, FunctionType) and item.__module__.partition(".")[0] not in STACK[1:]:
+    elif isinstance(item, FunctionType) and (item.__module__ or "").partition(".")[0] not in STACK[1:]:
         for cell in item.__closure__ or ():
             with suppress(ValueError):  # it has no value yet
                 visit(cell.cell_contents, partial(setattr, cell, "cell_contents"))
