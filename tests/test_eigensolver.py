@@ -279,3 +279,19 @@ def test_a_complex_operator_and_a_gramian(count):
     assert np.allclose(found.vectors @ operator.matrix.T, found.sigma[:, None]*found.responses, atol=1e-6)
     found = SingularValueProblem(inner, None, count, options).solve(Dense(real.T @ real, inner.side), print)
     assert found.sigma == pytest.approx(np.linalg.svd(real)[1][:count])
+
+
+@pytest.mark.parametrize("tolerance", [1e-8, 1e-4])
+def test_residuals_stay_true_with_iterative_solves(tolerance):
+    """A matrix-free solve is never factorised."""
+    V = FunctionSpace(UnitSquareMesh(8, 8), "CG", 1)
+    krylov = {"mat_type": "matfree", "ksp_type": "gmres", "pc_type": "none", "ksp_rtol": 1e-12, "snes_rtol": 1e-11}
+    runs = (kinds.stepped(kinds.reaction, 1, parameters=parameters) for parameters in (models.TIGHT, krylov))
+    direct, iterative = (Propagator.between(*recorded(lambda run=run: (kinds.bump(V), run))) for run in runs)
+    for triplet, sigma in zip(GSTSolver(iterative, 2, solver_parameters={"eps_tol": tolerance}).solve(),
+                              GSTSolver(direct, 2).solve().sigma):
+        functional = direct.adjoint(assemble(direct.tlm(triplet.initial)*TestFunction(V)*dx))
+        image = Function(V)
+        solve(TrialFunction(V)*TestFunction(V)*dx == functional, image)
+        assert norm(image/triplet.sigma**2 - triplet.initial) <= triplet.residual < 2*tolerance
+        assert triplet.sigma == pytest.approx(sigma, rel=tolerance)

@@ -72,3 +72,8 @@ def test_fails_for_both_signs():
     with pytest.raises(GSTError, match="smaller amplitude"):
         nonlinear_optimal(Propagator.between(*recorded(
             lambda: (Function(V), lambda ic: Function(V).interpolate(asin(ic))))), 10)
+
+
+def test_an_amplitude_that_rounding_would_hide():
+    with pytest.raises(GSTError, match="lost in the rounding.*growth of 1.30999"):
+        nonlinear_optimal(Propagator.between(*recorded(models.picard_jacobian)), 1e-15)

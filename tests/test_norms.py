@@ -153,7 +153,9 @@ def test_pressure_and_seepage_in_their_own_units(monkeypatch, may_factorise):
     assert compute_gst(ic, final, 3, energy, energy).sigma == pytest.approx(expected, rel=1e-6)
 
 
-def test_faults_of_a_norm_in_a_small_field():
+@pytest.mark.parametrize("may_factorise", [True, False])
+def test_faults_of_a_norm_in_a_small_field(monkeypatch, may_factorise):
+    monkeypatch.setattr(norm_module, "is_cheap_to_factorise", lambda spaces: may_factorise)
     ic, final = recorded(field.pressure_and_seepage)
     (p, u), (q, v) = TrialFunctions(ic.function_space()), TestFunctions(ic.function_space())
     for small, words in (-p*q, "negative"), ((p + p.dx(0))*q, "not symmetric"), (p.dx(0)*q.dx(0), "singular"):

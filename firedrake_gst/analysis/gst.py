@@ -101,9 +101,7 @@ def triplets_of(problem: SingularValueProblem, engine: Engine, file: ProductLog 
     engine.prepare()
     with event("Eigensolve"), Progress(engine.source.comm, phase, engine.progress) as progress:
         found = problem.solve(engine, progress, guess, file)
-    # An eigenvalue lies within the residual of σ², and the k-th Ritz value is never above the k-th eigenvalue.
-    bounds = [float(sigma*(np.sqrt(1 + residual) - 1) if sigma else max(found.floor, found.sigma[0]*np.sqrt(residual)))
-              if found.is_capped else None for sigma, residual in zip(found.sigma, found.residuals)]
+    bounds = _error_bounds(found) if found.is_capped else [None]*len(found.sigma)
     result = GSTResult([Triplet(float(sigma), engine.source.functions(vector, "initial"),
                                 engine.target.functions(response, "final"), float(residual), bound)
                         for sigma, vector, response, residual, bound
@@ -118,6 +116,14 @@ def triplets_of(problem: SingularValueProblem, engine: Engine, file: ProductLog 
     return result.with_notes([*caveats, *engine.notes()]), found.guess
 
 
+def _error_bounds(found: Decomposition) -> list[float | None]:
+    """An eigenvalue lies within the residual of σ², on either side."""
+    squares = found.sigma**2
+    residuals = found.residuals*np.where(found.sigma > 0, squares, squares[0])
+    below, above = found.sigma - np.sqrt(np.maximum(squares - residuals, 0)), np.sqrt(squares + residuals) - found.sigma
+    return np.maximum(np.where(found.sigma > 0, below, found.floor), above).tolist()
+
+
 def _stopped_short(result: GSTResult, problem: SingularValueProblem) -> str:
     return (f"The search stopped at max_products={problem.max_products} before it had converged. Each sigma is a lower "
             f"bound, with a singular value within its error_bound ({result[0].error_bound:.1e} for the first); a larger "
@@ -128,8 +134,8 @@ def _stopped_short(result: GSTResult, problem: SingularValueProblem) -> str:
 def _lost_in_rounding(found: Decomposition, problem: SingularValueProblem) -> list[str]:
     """A zero needs no word if the output norm sees too few unknowns for another value."""
     assert problem.outer is not None
-    most_rank = total(problem.outer.comm, problem.outer.seen.sum())
-    nonzero, caveats = np.count_nonzero(found.sigma), []
+    most_rank = int(total(problem.outer.comm, problem.outer.seen.sum()))
+    nonzero, caveats = int(np.count_nonzero(found.sigma)), []
     remedy = ("For smaller values, shorten the window, or exclude the leading perturbations with ic_constraint; "
               "lyapunov_spectrum gives growth rates of any range.")
     is_rough = (found.residuals > ROUGH) & (found.sigma > 0) & (found.residuals*found.sigma**2 <= found.floor**2)

@@ -20,7 +20,7 @@ from ..propagator import Propagator, engine_of
 from ..results.nonlinear import NonlinearOptimal
 from ..results.paraview import Fields
 from ..support.matrices import vector
-from ..support.parallel import Array
+from ..support.parallel import Array, length
 from ..support.reporting import Progress, event
 from ..support.shell import Guard, shell_matrix, solve_with
 from .gst import GSTSolver, problem_of
@@ -28,6 +28,7 @@ from .perturbed import prepare_replays
 
 OPTIONS = {"tao_type": "lmvm", "tao_max_it": 200, "tao_gatol": 1e-5, "tao_grtol": 0, "tao_gttol": 0}
 NEARLY_STATIONARY = 1e-3  # the slope of a point that counts as a maximum, if TAO can do no better
+MOST_ROUNDING = 1e-4  # the share of a perturbation, or of its response, that rounding may take
 EQUALLY_GOOD = 1e-9  # the relative difference in growth that must not decide between two climbs
 
 
@@ -69,6 +70,7 @@ def nonlinear_optimal(L: Propagator, amplitude: float, ic_norm: NormLike = "mass
         raise GSTError("guess has no part that may be perturbed. Pass one that is not zero, or leave it out.")
     linear = solver.solve()[0]
     optimal = engine.source.values(linear.initial, "The linear optimal")
+    _require_above_rounding(engine, problem, amplitude, linear.sigma)
     prepare_replays(engine)
     with event("Optimise"), Progress(engine.source.comm, "Nonlinear optimal", engine.progress) as progress:
         climbs = [Climb(engine, problem, amplitude, progress) for _ in range(2 + len(guesses))]
@@ -87,6 +89,17 @@ def nonlinear_optimal(L: Propagator, amplitude: float, ic_norm: NormLike = "mass
         amplitude, best.growth, linear.sigma, max(climb.history[0] for climb in climbs[:2]),
         engine.source.functions(best.best.perturbation, "initial"), engine.target.functions(best.best.response, "final"),
         np.array(best.history), has_converged)
+
+
+def _require_above_rounding(engine: Engine, problem: SingularValueProblem, amplitude: float, sigma: float) -> None:
+    """The response is a difference of two runs, and every unknown of each is rounded."""
+    assert problem.outer is not None
+    start, end = (np.finfo(float).eps*length(norm.comm, state*np.sqrt(abs(norm.matrix.getDiagonal().array_r)))
+                  for norm, state in zip((problem.inner, problem.outer), engine.states()))
+    least = max(start, end/sigma if sigma else 0)/MOST_ROUNDING
+    if amplitude < least:
+        raise GSTError(f"amplitude={amplitude:g} is lost in the rounding of the model's state. Use at least {least:.0e}; "
+                       f"below that the optimal is the linear one, with a growth of {sigma:.7g}.")
 
 
 @dataclass

@@ -80,7 +80,7 @@ class Solve:
                 excesses = settings.excesses(self._values, self._residuals, noise)
                 # SLEPc would turn to the next block of Ritz pairs, without asking whether there are that many.
                 is_too_early = meant[-1] + self._eps.getGDBlockSize() >= len(self._basis)
-                following = excesses[meant[0] + 1:meant[0] + 2] if distances.min() == 0 else []
+                following = excesses[meant[0] + 1:meant[0] + 2] if distances.min() == 0 else excesses[:0]
                 return [settings.tolerance*excess for excess in (max(excesses[meant].max(), is_too_early), *following)]
         return [max(1.0, settings.tolerance)]
 

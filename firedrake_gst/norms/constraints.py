@@ -2,7 +2,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -21,8 +21,8 @@ from ..tape.adapter import region_of
 from ..tape.dirichlet import HomogeneousBC, restriction
 from .matrices import constraint_matrix
 
-Conditions = fd.DirichletBC | Sequence[fd.DirichletBC | Sequence[fd.DirichletBC] | None] | None
-ConstraintForms = ufl.BaseForm | Sequence[ufl.BaseForm | Sequence[ufl.BaseForm] | None] | None
+Conditions: TypeAlias = fd.DirichletBC | Sequence[fd.DirichletBC | Sequence[fd.DirichletBC] | None] | None
+ConstraintForms: TypeAlias = ufl.BaseForm | Sequence[ufl.BaseForm | Sequence[ufl.BaseForm] | None] | None
 EMPTY_ROW = 1e-13  # of the longest row of its field: what is left of one that vanishes but for rounding
 SATISFIED = 1e-12  # what the rows may give, as a share of the length of a vector
 

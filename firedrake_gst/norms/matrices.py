@@ -1,6 +1,8 @@
 """From the ways in which a user writes a norm or a constraint to its matrix."""
 from __future__ import annotations
 
+from typing import TypeAlias
+
 import firedrake as fd
 import numpy as np
 import ufl
@@ -15,7 +17,7 @@ from ..support.matrices import as_aij, block_diagonal, diagonal_matrix, from_loc
 from ..support.spaces import has_real_part, is_real, local_size, owned_values, plain_space, same_space
 from .covariance import CovarianceOperator
 
-OneNorm = str | ufl.BaseForm | PETSc.Mat | CovarianceOperator | None
+OneNorm: TypeAlias = str | ufl.BaseForm | PETSc.Mat | CovarianceOperator | None
 FACET_FAMILIES = "HDiv Trace", "Boundary Quadrature"
 NAMES = "mass", "L2", "H1"
 EXAMPLE = "inner(TrialFunction(V), TestFunction(V))*dx"

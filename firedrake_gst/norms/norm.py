@@ -2,6 +2,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from .checks import require_semidefinite, seen_unknowns
 from .covariance import Covariance, is_covariance
 from .matrices import OneNorm, norm_matrix
 
-NormLike = OneNorm | Sequence[OneNorm]
+NormLike: TypeAlias = OneNorm | Sequence[OneNorm]
 
 
 class Norm:
