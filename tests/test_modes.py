@@ -145,6 +145,14 @@ def test_refusals(arguments, message):
         compute_modes(Propagator.between(*diagonal_model([3, -4, 0.5, 0.4, 0.3, 0.2])), **arguments)
 
 
+@pytest.mark.parametrize("option", [{"eps_type": "arnoldi"}, {"eps_type": "subspace"}, {"eps_type": "gd"},
+                                    {"eps_true_residual": None}], ids=str)
+def test_other_methods(option):
+    weights = [3, 3, -2.5, *np.linspace(0, 1.5, 60)]
+    modes = compute_modes(Propagator.between(*diagonal_model(weights)), 3, solver_parameters=option)
+    assert modes.multipliers == pytest.approx(weights[:3])
+
+
 def test_viewers_show_multipliers_and_their_true_errors(folder):
     weights = [3, 3, -2.5, *np.linspace(0, 1.9, 80)]
     compute_modes(Propagator.between(*diagonal_model(weights)), 3, solver_parameters={

@@ -43,9 +43,12 @@ class Eigensolves:
             eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
             eps.setTolerances(TOLERANCE)
             configure(eps, count, max(2*count, count + self._extra_basis), dimension)
-            if eps.getWhichEigenpairs() != SLEPc.EPS.Which.LARGEST_MAGNITUDE or not eps.getRG().isTrivial():
+            if eps.getWhichEigenpairs() != SLEPc.EPS.Which.LARGEST_MAGNITUDE:
                 raise GSTError("The solver options choose another part of the spectrum than the multipliers of largest "
-                               "modulus. Drop rg_type and eps_largest_real; for the modes near a growth rate, pass target=.")
+                               "modulus. Drop eps_largest_real; for the modes near a growth rate, pass target=.")
+            # A sweep that has failed must not look like convergence.
+            eps.setStoppingTest(lambda eps, cycles, most, converged, wanted: _reason(
+                guard.error is None and converged >= wanted, guard.error is not None or cycles >= most))
             if eps.getTwoSided():
                 raise GSTError("The adjoint modes have solves of their own. Drop eps_two_sided from the solver options.")
             yield eps
@@ -115,8 +118,9 @@ class InvariantSubspace:
         basis = known
         for row in found:
             rest = beside(comm, row[None], basis)
-            basis = np.concatenate([basis, rest/length(comm, rest)])
-        if found:
+            if (size := length(comm, rest)) > TOLERANCE:
+                basis = np.concatenate([basis, rest/size])
+        if len(basis) > len(known):
             self._add(Images(basis[len(known):], self._operator(basis[len(known):])))
         return has_converged
 
@@ -143,7 +147,7 @@ class Solve:
     def __init__(self, comm: MPI.Comm, operator: Action, known: Array, log: SolveLog | None, replay: Replay | None,
                  locked: Images):
         self._comm, self._operator, self._known, self._log, self._replay = comm, operator, known, log, replay
-        self._locked = locked
+        self._locked, self._deflates_input = locked, False
         self._unlogged: Images | None = locked  # SLEPc's basis, until the log has it
         self._schur_vectors: list[Array] = []
 
@@ -152,9 +156,11 @@ class Solve:
         is_krylov_schur = eps.getType() == SLEPc.EPS.Type.KRYLOVSCHUR and eps.getBalance()[0] == SLEPc.EPS.Balance.NONE
         if is_krylov_schur:
             eps.setMonitor(self._after_cycle)
-        else:
+        if not is_krylov_schur or eps.getTrueResidual():  # then not every product is with a vector of the basis
             self._log = None
-        if len(self._known):
+        # These cannot work beside a deflation space, and the deflated operator is enough for nonzero eigenvalues.
+        self._deflates_input = eps.getType() == SLEPc.EPS.Type.SUBSPACE or eps.getTrueResidual()
+        if len(self._known) and not self._deflates_input:
             eps.setDeflationSpace([vector(self._comm, row) for row in self._known])
         eps.setInitialSpace(vector(self._comm, start))
         if not try_solving(eps):
@@ -163,6 +169,8 @@ class Solve:
 
     def deflated(self, block: Array) -> Array:
         """SLEPc is given this operator, so that the residuals which its viewers compute are the true ones."""
+        if self._deflates_input:
+            block = beside(self._comm, block, self._known)
         answer = self._replay.answer(block[0]) if self._replay else None
         if answer is None:
             log, self._log = self._log, None  # what SLEPc does after a sweep has failed must not be logged
@@ -187,6 +195,11 @@ class Solve:
             kept = np.array(_columns(eps.getBV(), eps.getDS().getDimensions()[0]))
             self._log.append(Kind.BASIS, self._locked + basis.combined(products(self._comm, kept, basis.vectors)))
         self._replay = self._unlogged = None
+
+
+def _reason(has_converged: bool, must_stop: bool) -> int:
+    reasons = SLEPc.EPS.ConvergedReason
+    return reasons.CONVERGED_TOL if has_converged else reasons.DIVERGED_ITS if must_stop else reasons.CONVERGED_ITERATING
 
 
 def try_solving(eps: SLEPc.EPS) -> bool:

@@ -2,9 +2,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import GSTError
 from ..results.curve import GrowthCurve
@@ -13,21 +14,25 @@ from ..results.modes import Modes
 from ..results.nonlinear import NonlinearOptimal
 from ..results.resolvent import Resolvent
 from ..results.triplets import GSTResult
+from ..support.parallel import Array
 from ..support.spaces import as_list
 from .canvas import panels, pyplot
 
-REFERENCE = {"color": "0.5", "linewidth": 0.8, "linestyle": ":"}
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+REFERENCE: dict[str, Any] = {"color": "0.5", "linewidth": 0.8, "linestyle": ":"}
 
 
-def require_kind(caller: str, value: Any, kind: type) -> None:
+def require_kind(caller: str, value: object, kind: type) -> None:
     if not isinstance(value, kind):
         raise GSTError(f"plot.{caller} draws a {kind.__name__}, not a {type(value).__name__}.")
 
 
-def spectrum(gst: GSTResult, axes: Any = None) -> Any:
+def spectrum(gst: GSTResult, axes: Axes | None = None) -> Axes:
     """The singular values against their index. Those above the dotted line at one grow."""
     require_kind("spectrum", gst, GSTResult)
-    axes = panels(axes)[0]
+    axes = _panel(axes)
     axes.plot(gst.sigma, "o")
     axes.axhline(1, **REFERENCE)
     axes.set(xlabel="index", ylabel="σ", yscale=_scale(gst.sigma))
@@ -35,16 +40,16 @@ def spectrum(gst: GSTResult, axes: Any = None) -> Any:
     return axes
 
 
-def growth(curve: GrowthCurve, axes: Any = None, *, replays: Mapping[str, Any] | None = None, dt: float = 1.0,
-           energy: bool = False) -> Any:
+def growth(curve: GrowthCurve, axes: Axes | None = None, *, replays: Mapping[str, ArrayLike] | None = None,
+           dt: float = 1.0, energy: bool = False) -> Axes:
     """σ against the horizon, or σ² if `energy`.
 
     `replays` labels arrays from `perturbed_growth`, which are drawn as dashed curves with steps of `dt`.
     """
     require_kind("growth", curve, GrowthCurve)
-    axes, power = panels(axes)[0], 2 if energy else 1
-    for label, values in (replays or {}).items():
-        axes.plot(dt*np.arange(len(values)), np.asarray(values)**power, "--", label=label)
+    axes, power = _panel(axes), 2 if energy else 1
+    for label, replay in (replays or {}).items():
+        axes.plot(dt*np.arange(np.size(replay)), np.asarray(replay)**power, "--", label=label)
     for index, values in enumerate(curve.sigma.T):
         axes.plot(curve.times, values**power, "o" if replays else "o-", markersize=5, color="black" if not index else None,
                   label="optimal growth" if not index else f"triplet {index}")
@@ -54,10 +59,10 @@ def growth(curve: GrowthCurve, axes: Any = None, *, replays: Mapping[str, Any] |
     return axes
 
 
-def gain(resolvent: Resolvent, axes: Any = None, *, energy: bool = False) -> Any:
+def gain(resolvent: Resolvent, axes: Axes | None = None, *, energy: bool = False) -> Axes:
     """The gains σ against the angular frequency, or σ² if `energy`."""
     require_kind("gain", resolvent, Resolvent)
-    axes, order = panels(axes)[0], np.argsort(resolvent.frequencies)
+    axes, order = _panel(axes), np.argsort(resolvent.frequencies)
     values = resolvent.sigma[order]**(2 if energy else 1)
     for index, column in enumerate(values.T):
         axes.plot(resolvent.frequencies[order], column, "o-", markersize=4, color=None if index else "black",
@@ -68,20 +73,20 @@ def gain(resolvent: Resolvent, axes: Any = None, *, energy: bool = False) -> Any
     return axes
 
 
-def multipliers(modes: Modes, axes: Any = None) -> Any:
+def multipliers(modes: Modes, axes: Axes | None = None) -> Axes:
     """The multipliers in the complex plane. Those inside the unit circle decay."""
     require_kind("multipliers", modes, Modes)
-    axes, circle = panels(axes, size=(4.5, 4.3))[0], np.exp(2j*np.pi*np.linspace(0, 1, 361))
+    axes, circle = _panel(axes, size=(4.5, 4.3)), np.exp(2j*np.pi*np.linspace(0, 1, 361))
     axes.plot(circle.real, circle.imag, **REFERENCE)
     axes.plot(modes.multipliers.real, modes.multipliers.imag, "o")
     axes.set(xlabel="Re λ", ylabel="Im λ", aspect="equal")
     return axes
 
 
-def lyapunov(result: LyapunovSpectrum, axes: Any = None) -> Any:
+def lyapunov(result: LyapunovSpectrum, axes: Axes | None = None) -> Axes:
     """The running estimates of the exponents against time."""
     require_kind("lyapunov", result, LyapunovSpectrum)
-    axes = panels(axes)[0]
+    axes = _panel(axes)
     axes.axhline(0, **REFERENCE)
     axes.plot(result.times, result.history, label=[f"{value:.3f}" for value in result.exponents]
               if len(result.exponents) > 1 else f"{result.exponents[0]:.3f}")
@@ -90,12 +95,12 @@ def lyapunov(result: LyapunovSpectrum, axes: Any = None) -> Any:
     return axes
 
 
-def nonlinear(optimals: NonlinearOptimal | Sequence[NonlinearOptimal], axes: Any = None) -> Any:
+def nonlinear(optimals: NonlinearOptimal | Sequence[NonlinearOptimal], axes: Axes | None = None) -> Axes:
     """Growth against amplitude for a list of optimals, or the optimiser's history for a single one."""
     results = as_list(optimals)
     for result in results or [None]:
         require_kind("nonlinear", result, NonlinearOptimal)
-    axes = panels(axes)[0]
+    axes = _panel(axes)
     if isinstance(optimals, NonlinearOptimal):
         axes.plot(np.arange(1, len(optimals.history) + 1), optimals.history, "o-", label="nonlinear optimal")
         axes.set(xlabel="runs of the model")
@@ -110,5 +115,9 @@ def nonlinear(optimals: NonlinearOptimal | Sequence[NonlinearOptimal], axes: Any
     return axes
 
 
-def _scale(values: Any) -> str:
+def _panel(axes: Axes | None, size: tuple[float, float] = (6.0, 4.0)) -> Axes:
+    return panels(axes, size=size)[0]
+
+
+def _scale(values: Array) -> str:
     return "log" if len(values) and 0 < 30*values.min() < max(values.max(), 1) else "linear"
