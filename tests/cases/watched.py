@@ -67,7 +67,9 @@ def condition_on_a_component():
 
     def run(ic):
         V = ic.function_space()
-        u, wall = Function(V).assign(ic), DirichletBC(V.sub(1), 0.5, 1)
+        u, wall = Function(V), DirichletBC(V.sub(1), 0.5, 1)
+        u.sub(0)  # while it is zero, as the first view of a component marks the halo as valid
+        u.assign(ic)
         for _ in range(2):
             wall.apply(u)
             u.assign(stepped(reaction, 1)(u))
