@@ -28,7 +28,7 @@ bench:
 	$(WITH) "" python3 benchmarks/run.py $(ONLY)
 
 reproduce:
-	$(WITH) plot python3 benchmarks/reproduce.py $(ONLY)
+	$(WITH) "plot gadopt" python3 benchmarks/reproduce.py $(ONLY)
 
 figures:
-	$(WITH) plot python3 benchmarks/reproduce.py --figures docs/gallery/pictures $(ONLY)
+	$(WITH) "plot gadopt" python3 benchmarks/reproduce.py --figures docs/gallery/pictures $(ONLY)

@@ -60,6 +60,7 @@ REFERENCES = {
                            [29407.81, 16203.41, 832.608], 1e-2, 0),
                           ("spectral EOFs", lambda demo: demo["noise"].eof_variances,
                            [29977.06, 15766.61, 663.868], 1e-2, 0)],
+    "mantle_convection": [("differences of the script", sigma, [1.0324325, 0.9804469], 1e-6, 0)],
     "nagumo": [("formula", lambda demo: [demo["optimals"][0].sigma], [(1.15 + (np.pi/100)**2)**-20], 1e-6, 0)],
     "kuramoto_sivashinsky": [("Cvitanović et al.", lambda demo: demo["spectrum"].exponents,
                               [0.048, 0, 0, -0.003, -0.189, -0.256, -0.290, -0.310], 0, 0.01)],

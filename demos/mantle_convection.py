@@ -1,13 +1,13 @@
-"""Mantle convection through G-ADOPT: the temperature anomaly that disturbs a steady convection cell most."""
+"""Mantle convection through G-ADOPT: the temperature anomaly that disturbs a convection cell most."""
 import argparse
 import sys
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--cells", type=int, default=20, help="cells along each side")
-parser.add_argument("--rayleigh", type=float, default=1e4, help="Rayleigh number")
-parser.add_argument("--dt", type=float, default=1e-3, help="length of the time step")
-parser.add_argument("--steps", type=int, default=15, help="time steps in the window")
-parser.add_argument("--spin-up", type=int, default=250, help="time steps before it; 0 keeps the conductive state")
+parser.add_argument("--rayleigh", type=float, default=1e5, help="Rayleigh number")
+parser.add_argument("--dt", type=float, default=2e-4, help="length of the time step")
+parser.add_argument("--steps", type=int, default=25, help="time steps in the window")
+parser.add_argument("--spin-up", type=int, default=500, help="time steps before it; 0 keeps the conductive state")
 parser.add_argument("--figures", metavar="FOLDER", default="figures", help="where pictures go; '' draws none")
 args, sys.argv[1:] = parser.parse_known_args()  # PETSc reads the rest on import
 

@@ -130,3 +130,16 @@ def test_nagumo(demo):
     small, large = demo("nagumo", "--cells 40 --steps 6 --amplitudes 1e-5 1", pictures=2)["optimals"]
     assert small.growth == pytest.approx((1.15 + (pi/100)**2)**-6, rel=1e-4)
     assert large.growth > 1.2*large.scaled_linear_growth
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("spin_up", [0, 3])
+def test_mantle_convection(demo, spin_up):
+    names = demo("mantle_convection", f"--cells 6 --rayleigh 1e4 --dt 1e-3 --steps 3 --spin-up {spin_up}", pictures=2)
+    base, optimal = names["base"], names["gst"][0]
+    ahead, behind = (names["convect"](Function(base).assign(base + size*optimal.initial)) for size in (1e-5, -1e-5))
+    assert optimal.sigma == pytest.approx(errornorm(ahead, behind)/2e-5, rel=1e-6)
+    if not spin_up:  # each roll grows by itself, under a lagged buoyancy and a centred diffusion
+        squares = pi**2*(np.arange(1, 4)**2 + 1)
+        factors = (1 + 1e-3*(1e4*(squares - pi**2)/squares**2 - squares/2))/(1 + 1e-3*squares/2)
+        assert names["gst"].sigma == pytest.approx(factors[:2]**3, rel=2e-3)

@@ -1,6 +1,7 @@
 """Small questions about UFL expressions and forms."""
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import firedrake as fd
@@ -11,6 +12,8 @@ from ufl.utils.sorting import sorted_by_count
 
 def symbols(*expressions: Any) -> list[Any]:
     """The Functions, Cofunctions and Constants in the expressions, in the order that the form compiler gives them."""
+    if len(expressions) == 1 and isinstance(expressions[0], (fd.Function, fd.Constant, float)):
+        return [] if isinstance(expressions[0], float) else list(expressions)
     found: set[Any] = set()
     for expression in expressions:
         if isinstance(expression, ufl.FormSum):
@@ -22,11 +25,26 @@ def symbols(*expressions: Any) -> list[Any]:
         elif isinstance(expression, ufl.Form):
             found.update(expression.coefficients(), extract_type(expression, fd.Constant))
         elif isinstance(expression, ufl.core.expr.Expr):
-            found.update(extract_type(expression, (fd.Function, fd.Constant)))
+            found.update(_terminals(expression))
         elif hasattr(expression, "coefficients") and not isinstance(expression, (ufl.Coargument, ufl.ZeroBaseForm)):
             found.update(expression.coefficients())
     constants = {symbol for symbol in found if isinstance(symbol, fd.Constant)}
     return [*sorted(found - constants, key=lambda symbol: symbol.count()), *sorted_by_count(constants)]
+
+
+def _terminals(expression: ufl.core.expr.Expr) -> Iterable[fd.Function | fd.Constant]:
+    """As ``extract_type`` finds them, but quickly for the small expressions that a time loop assigns."""
+    found, pending, visited = [], [expression], set()
+    while pending:
+        node = pending.pop()
+        if isinstance(node, ufl.BaseForm):  # an operator, with operands of its own kind
+            return extract_type(expression, (fd.Function, fd.Constant))
+        if isinstance(node, (fd.Function, fd.Constant)):
+            found.append(node)
+        elif id(node) not in visited:
+            visited.add(id(node))
+            pending += node.ufl_operands
+    return found
 
 
 def weighted_terms(form: Any, weight: Any = 1) -> list[tuple[Any, Any]]:

@@ -8,6 +8,8 @@ from firedrake.mesh import plex_from_cell_list
 from irksome import Dt
 
 QUIET = {"snes_monitor": gadopt.DeleteParam, "ksp_converged_reason": gadopt.DeleteParam}
+# Unless MUMPS looks for the null pivot, the model itself now and then gets a wrong flow from its singular matrix.
+NULL_PIVOTS = QUIET | {"mat_mumps_icntl_24": 1}
 
 
 def box(cells=4):
@@ -52,8 +54,7 @@ def isoviscous_convection():
 
 
 def temperature_dependent_viscosity():
-    """MUMPS must look for the null pivot, or now and then the model itself gets a wrong flow from the singular matrix."""
-    return convection(lambda T: exp(-3*T), stokes_extras=QUIET | {"mat_mumps_icntl_24": 1})
+    return convection(lambda T: exp(-3*T), stokes_extras=NULL_PIVOTS)
 
 
 def convection_by_fieldsplit():
@@ -74,7 +75,7 @@ def cylindrical_shell():
         energy = gadopt.EnergySolver(T, split(z)[0], physics, Constant(1e-3), gadopt.ImplicitMidpoint,
                                      bcs={"bottom": {"T": 1.0}, "top": {"T": 0.0}}, solver_parameters_extra=QUIET)
         stokes = gadopt.StokesSolver(z, physics, T, bcs={"bottom": {"un": 0}, "top": {"un": 0}}, nullspace=nullspace,
-                                     transpose_nullspace=nullspace, solver_parameters_extra=QUIET)
+                                     transpose_nullspace=nullspace, solver_parameters_extra=NULL_PIVOTS)
         for _ in range(2):
             stokes.solve()
             energy.solve()
