@@ -19,6 +19,7 @@ from firedrake_gst.support import spaces
 
 pytestmark = pytest.mark.filterwarnings("error::firedrake_gst.errors.GSTWarning")
 GMRES = {"ksp_type": "gmres", "ksp_rtol": 1e-13, "pc_type": "jacobi"}
+SWEEPS = {"ksp_type": "richardson", "pc_type": "sor", "ksp_max_it": 40, "ksp_norm_type": "none"}  # blind to units
 # As G-ADOPT's iterative solver has it: one application, with the tolerances inside.
 INNER_TOLERANCES = {"mat_type": "matfree", "ksp_type": "preonly", "pc_type": "fieldsplit", "pc_fieldsplit_type": "schur",
                     "fieldsplit_0": {"ksp_type": "cg", "ksp_rtol": 1e-5, "pc_type": "python",
@@ -94,7 +95,7 @@ def test_a_solver_that_is_inexact_on_purpose_is_refused(case):
 @pytest.mark.parametrize("case", [
     partial(inverses.diffusion, {"ksp_type": "preonly", "pc_type": "ilu"}),
     partial(inverses.diffusion, GMRES | {"pc_type": "lu"}, rough_form=True),
-    partial(inverses.diffusion, {"ksp_type": "richardson", "pc_type": "sor", "ksp_max_it": 40, "ksp_norm_type": "none"}),
+    partial(inverses.diffusion, SWEEPS),
     partial(inverses.picard_at_rest, 12)])
 def test_a_solver_that_only_looks_inexact_is_accepted(case):
     assert_derivative(case)
@@ -234,7 +235,7 @@ def in_own_units(L, units):
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("parameters, memory", [(EXACT, None), ({"ksp_type": "preonly", "pc_type": "redundant"}, 0)])
+@pytest.mark.parametrize("parameters, memory", [(EXACT, None), (SWEEPS, 0)])
 def test_units_change_no_answer_and_few_iterations(monkeypatch, parameters, memory):
     iterations = []
 
@@ -247,7 +248,7 @@ def test_units_change_no_answer_and_few_iterations(monkeypatch, parameters, memo
     spectra = []
     for units, weights in [np.ones((2, 2)), ((1e5, 1e-9), (1, 1)), *map(random_scales, range(3))]:
         iterations.append(0)
-        ends = recorded(partial(inverses.two_fields, units, weights, {**parameters, "redundant_pc_factor_zeropivot": 0}))
+        ends = recorded(partial(inverses.two_fields, units, weights, parameters))
         L = Propagator.between(*ends, memory=memory)
         spectra.append(in_own_units(L, units))
         assert spectra[-1] == pytest.approx(spectra[0], abs=1e-8)

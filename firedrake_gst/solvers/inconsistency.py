@@ -74,6 +74,8 @@ class SingularSystem:
         # The product of a right-hand side with these is what our inverse leaves in the border.
         self._left = self.off_left.apply(left)*scales.free
         self._is_left_over = row_lengths(scales, self._left/scales.weights) > CONSISTENT
+        if not self._is_left_over.any():  # as is usual, and each step keeps this object
+            self._left = self._left[:0].copy()
         self.is_exact = bool((system.nullspaces.right is None or self._is_null.all())
                              and (declared_left is None or is_left_null))
 

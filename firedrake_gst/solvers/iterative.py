@@ -18,6 +18,7 @@ from .krylov import Accuracy, Krylov, Outcome
 from .model_solver import ModelSolver, linear_solver
 from .nullspaces import Border, Nullspaces
 from .options import SolverOptions
+from .scales import Scales
 from .store import Store
 
 SYMMETRIC = 1e-9  # the difference between a product and that with the transpose
@@ -54,12 +55,13 @@ class IterativeSolver:
 
     def __init__(self, jacobian: Jacobian, options: SolverOptions, keywords: Mapping[str, Any], nullspaces: Nullspaces,
                  is_models_operator: bool):
-        self.jacobian, self.nullspaces, self._options, self._keywords = jacobian, nullspaces, options, keywords
+        self.jacobian, self._nullspaces, self._options, self._keywords = jacobian, nullspaces, options, keywords
         self.krylov = Krylov(jacobian.layout, options, is_models_operator)
         self._matrices: MatrixFamily | None = None
         self._spare: dict[bool, Preconditioner] = {}  # by direction, set up again whenever the store has no room
         self._latest: dict[bool, Preconditioner] = {}
         self._made: list[Preconditioner] = []
+        self._projections: tuple[Scales, Map, Map] | None = None
 
     def inverse(self, point: Point, store: Store, accuracy: Accuracy) -> Map:
         def build() -> StoredMatrix:
@@ -69,6 +71,15 @@ class IterativeSolver:
 
         stored = None if self.jacobian.is_matrix_free else store.keep(self.jacobian, point.jacobian_digest, build)
         return IterativeInverse(self, point, stored or self.jacobian.at(point), store, accuracy)
+
+    def projections(self, scales: Scales) -> tuple[Map, Map]:
+        """Onto the range, and off the nullspace."""
+        if self._nullspaces.modes is None:
+            return Scaling(), Scaling()
+        if self._projections is None or self._projections[0] is not scales:
+            border = Border(self._nullspaces, scales)
+            self._projections = scales, border.onto_range(), border.off_nullspace()
+        return self._projections[1:]
 
     def latest(self, transposed: bool) -> Preconditioner | None:
         found = self._latest.get(transposed)
@@ -134,12 +145,8 @@ class IterativeInverse:
 
     def __init__(self, solver: IterativeSolver, point: Point, operator: Map, store: Store, accuracy: Accuracy):
         self._solver, self._point, self._operator, self._store, self._accuracy = solver, point, operator, store, accuracy
-        self._scales = scales = solver.jacobian.scales(point)
-        self._onto_range: Map = Scaling()
-        self._off_nullspace: Map = Scaling()
-        if solver.nullspaces.modes is not None:
-            border = Border(solver.nullspaces, scales)
-            self._onto_range, self._off_nullspace = border.onto_range(), border.off_nullspace()
+        self._scales = solver.jacobian.scales(point)
+        self._onto_range, self._off_nullspace = solver.projections(self._scales)
         self._preconditioners: dict[bool, Preconditioner] = {}
         self._is_symmetric: bool | None = None
 
@@ -175,9 +182,11 @@ class IterativeInverse:
 
     def _iterate(self, preconditioner: Preconditioner, given: Array, transposed: bool, start: Array | None,
                  patience: int | None) -> Outcome:
-        operator, after, before, scales = self._operator, self._onto_range, self._off_nullspace, self._scales
+        operator, scales = self._operator, self._scales
+        before, after = self._off_nullspace, self._onto_range  # the operator
         if transposed:
-            operator, after, before, scales = Transposed(operator), Transposed(before), Transposed(after), scales.transposed
+            operator, scales = Transposed(operator), scales.transposed
+            before, after = Transposed(after), Transposed(before)
         fixed = self._solver.jacobian.fixed
 
         def precondition(block: Array) -> Array:
