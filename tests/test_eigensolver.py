@@ -63,6 +63,14 @@ def test_other_methods(method, capfd):
     assert gst.sigma == pytest.approx(EXPECTED["double_values"][:3], rel=1e-6)
 
 
+@pytest.mark.parametrize("options", [{"eps_ncv": 3}, {"eps_ncv": 6}, {"eps_mpd": 20}, {"eps_conv_abs": None},
+                                     {"eps_true_residual": None}, {"eps_krylovschur_restart": 0.3}, {"st_type": "shift"},
+                                     {"eps_gd_blocksize": 3}], ids=str)
+def test_other_options(options):
+    weights = SLOW_DECAY[::10]
+    assert compute_gst(*diagonal_model(weights), 2, solver_parameters=options).sigma == pytest.approx(weights[:2], rel=1e-9)
+
+
 @pytest.mark.parametrize("scale", [1e-50, 1e50])
 def test_extreme_scales(scale):
     assert compute_gst(*diagonal_model(scale*SLOW_DECAY[::10]), 2).sigma/scale == pytest.approx(SLOW_DECAY[:20:10])

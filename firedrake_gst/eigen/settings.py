@@ -13,6 +13,7 @@ from .options import SLEPC_EXTRA_BASIS, configure, eigensolver
 
 DAVIDSON = "gd"
 KRYLOV_METHODS = "krylovschur", "lanczos", "arnoldi"
+NOT_FOR_DAVIDSON = "eps_krylovschur", "eps_true_residual", "st_"  # options that it refuses or ignores
 EXTRA_BASIS = 63  # a product costs far more than a vector, and a restart loses products
 LEAST_EXTRA_BASIS = 4  # that Davidson's method needs, with blocks of one
 LEAST_PROBE_BASIS = 8
@@ -27,7 +28,8 @@ class Settings:
         with eigensolver(options, norm.comm) as eps:
             self._apply(eps)
             has_room = not 0 < eps.getDimensions()[1] < count + LEAST_EXTRA_BASIS
-        if not has_room or any(name.startswith(("eps_krylovschur", "eps_true_residual")) for name in options.parameters):
+        if not has_room or any(name.startswith(NOT_FOR_DAVIDSON) and value != "precond"
+                               for name, value in options.parameters.items()):
             is_tiny = norm.dimension < count + LEAST_EXTRA_BASIS
             self._default_method = "lapack" if is_tiny and norm.has_inverse else "krylovschur"
         with eigensolver(options, norm.comm) as eps:
