@@ -10,7 +10,6 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..eigen.rows import on_complex, products
-from ..errors import GSTError
 from ..solvers.lu.factoriser import Factor, Factoriser, SingularMatrix
 from ..solvers.scales import Scales
 from ..support.maps import SparseMatrix
@@ -18,7 +17,7 @@ from ..support.matrices import from_local_rows
 from ..support.parallel import Array
 from .pencil import Pencil
 from .sparse import Multiplier
-from .transfer import DAMPING
+from .transfer import DAMPING, SingularStep
 
 
 class FactorisedTransfers:
@@ -42,8 +41,9 @@ class FactorisedTransfers:
         try:
             return self._at(z*(1 + DAMPING))
         except SingularMatrix:
-            raise GSTError(f"The step is singular to rounding at the multiplier {z:.9g}, which is a defective eigenvalue or "
-                           "has a gain beyond the arithmetic. Move the frequency or the target a little.") from None
+            raise SingularStep(f"The step is singular to rounding at the multiplier {z:.9g}, which is a defective "
+                               "eigenvalue or has a gain beyond the arithmetic. Leave that frequency out, or move the "
+                               "target to a higher growth rate.") from None
 
     def predicted_nbytes(self) -> float:
         """Of the factor for a real z, on the fullest rank. Infinite if it cannot be told without making it."""

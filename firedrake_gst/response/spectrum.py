@@ -15,7 +15,7 @@ from ..restart.journal import Journal
 from ..support.parallel import Array
 from ..support.shell import Action
 from .step import SteadyStep, root_of
-from .transfer import multipliers_of
+from .transfer import SingularStep, multipliers_of
 
 EXTRA_BASIS, EXTRA_BASIS_NEAR_TARGET = 40, 20
 EQUAL = 1e-7  # the relative difference of two copies of an eigenvalue
@@ -28,6 +28,7 @@ OFFSET = 1e-7  # of z from the target's multiplier, which may be an eigenvalue
 RATE_ERROR = 1e-6  # beyond which z is moved outwards,
 BACKING_OFF = 4.0**np.arange(1, 4)  # by these multiples of the distance of the modes,
 FARTHEST_OFFSET = 2  # but no further than this
+LEAST_RETREAT = 1e-3  # of z from a target that is singular to rounding; it also goes at least to the unit circle
 NEAR_TIE = 0.01  # the nearest mode is not searched for again over this share of its distance
 WIDEST_SEARCH = 1.5  # beyond the farthest wanted mode
 
@@ -87,7 +88,10 @@ class Search:
 
     def _nearest(self, target: complex) -> Eigenpairs:
         """Where L is far from normal, a transfer among the eigenvalues is huge and rounds them away. It then backs off."""
-        found, error, reach = self._nearest_from(target, OFFSET)
+        try:
+            found, error, reach = self._nearest_from(target, OFFSET)
+        except SingularStep:
+            found, error, reach = self._nearest_from(target, max(-target.real, LEAST_RETREAT))
         for offset in reach*BACKING_OFF:
             if error <= RATE_ERROR or not found.has_converged or not offset < FARTHEST_OFFSET:
                 break

@@ -20,19 +20,20 @@ from ..support.matrices import vector
 from ..support.parallel import Array
 from ..support.shell import Action
 from .step import SteadyStep
-from .transfer import multipliers_of
+from .transfer import SingularStep, multipliers_of
 
 NEUTRAL = 1e-8  # a multiplier this near the unit circle neither grows nor decays
 CONVERGED = 1e-9  # the relative residual of a Ritz value that is taken for an eigenvalue
-PLAUSIBLE = 0.05  # and of one that is worth a closer look
+PLAUSIBLE = 0.25  # and of one that is worth a closer look,
+LIGHT_DAMPING = 0.02  # if its damping ratio is below this
 TIME_SCALES = 0.3*8.0**-np.arange(6)  # log z of the real transfers
 CLOSER_LOOKS = 2
 OFFSET = 1e-6  # of a transfer from its suspect, which may be an eigenvalue
 
 GLANCE = {"eps_ncv": 30, "eps_max_it": 1}  # at L itself
 LONG_RUN = {"eps_ncv": 100, "eps_max_it": 12}  # on L itself, where transfers are not factorised
-SURVEY = {"eps_ncv": 50, "eps_max_it": 1}  # of a real transfer
-CLOSER_LOOK = {"eps_ncv": 20, "eps_max_it": 4}  # at a suspect
+SURVEY = {"eps_ncv": 60, "eps_max_it": 1}  # of a real transfer
+CLOSER_LOOK = {"eps_ncv": 20, "eps_max_it": 6}  # at a suspect
 
 
 @dataclass
@@ -42,8 +43,15 @@ class Ritz:
     uncertainty: float
 
     @property
-    def suspicion(self) -> float:
-        return (abs(self.multiplier) - 1)/max(self.uncertainty, NEUTRAL)
+    def damping_ratio(self) -> float:
+        logarithm = np.log(self.multiplier)
+        return -logarithm.real/max(abs(logarithm), NEUTRAL)
+
+    @property
+    def is_suspect(self) -> bool:
+        """Of a pair, the one above the real axis."""
+        return (CONVERGED < self.residual < PLAUSIBLE and self.multiplier.imag >= 0 and self.multiplier.real > 0
+                and self.damping_ratio < LIGHT_DAMPING)
 
 
 def remembered_growth(step: SteadyStep, journal: Journal | None) -> complex | None:
@@ -63,16 +71,15 @@ def growing_multiplier(step: SteadyStep) -> complex | None:
     for found in _surveys(step):
         if (growing := _growing([ritz.multiplier for ritz in found if ritz.residual <= CONVERGED])) is not None:
             return growing
-        suspects += [ritz for ritz in found if CONVERGED < ritz.residual < PLAUSIBLE and ritz.suspicion > -1
-                     and ritz.multiplier.imag >= 0 and ritz.multiplier.real > 0]
+        suspects += [ritz for ritz in found if ritz.is_suspect]
     for _ in range(CLOSER_LOOKS):
         if not suspects:
             break
-        suspect = max(suspects, key=lambda ritz: ritz.suspicion)
-        nearest = _nearest(step, suspect.multiplier*(1 + OFFSET))
+        suspect = min(suspects, key=lambda ritz: (ritz.damping_ratio - LIGHT_DAMPING)/ritz.residual)
+        nearest = _nearest(step, suspect.multiplier*(1 + OFFSET)/min(1, abs(suspect.multiplier)))
         if (growing := _growing(list(nearest))) is not None:
             return growing
-        cleared = max(abs(nearest - suspect.multiplier), default=suspect.uncertainty)
+        cleared = abs(nearest - suspect.multiplier).max(initial=suspect.uncertainty)
         suspects = [ritz for ritz in suspects if abs(ritz.multiplier - suspect.multiplier) > cleared]
     return None
 
@@ -118,7 +125,11 @@ def _ritz_values(step: SteadyStep, operator: Action, limits: dict[str, int]) -> 
 
 def _nearest(step: SteadyStep, z: complex) -> Array:
     """The eigenvalues near z that converge quickly."""
-    with closing(step.transfers.at(z)) as transfer:
+    try:
+        transfer = step.transfers.at(z)
+    except SingularStep:
+        return np.empty(0)
+    with closing(transfer):
         subspace = InvariantSubspace(step.balance.on_states(transfer.apply), _solves(step, CLOSER_LOOK, bool(z.imag)),
                                      step.balance.samples)
         subspace.grow(1, lambda: True)

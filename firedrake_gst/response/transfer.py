@@ -3,9 +3,14 @@ from __future__ import annotations
 
 from typing import Protocol
 
+from ..errors import GSTError
 from ..support.parallel import Array
 
 DAMPING = 1e-9  # moves z off a neutral multiplier, which gives the limit of weak damping
+
+
+class SingularStep(GSTError):
+    """``z - L`` has no inverse that the arithmetic can give."""
 
 
 class Transfer(Protocol):
