@@ -13,6 +13,7 @@ from helpers import EXPECTED, named, random_like, recorded, watched_run
 from firedrake_gst import GSTError, Propagator, compute_gst, verify
 from firedrake_gst.errors import GSTWarning
 from firedrake_gst.propagator import engine_of
+from firedrake_gst.solvers.iterative import Preconditioner
 from firedrake_gst.solvers.krylov import Krylov
 from firedrake_gst.solvers.lu import seams, substructure
 from firedrake_gst.support import spaces
@@ -146,6 +147,29 @@ def test_a_form_that_was_assembled_in_two_ways():
     with pytest.raises(GSTError, match=r"different boundary conditions.*record\(\)"):
         compute_gst(*recorded(lambda: (ic.assign(0), run)))
     assert compute_gst(*watched_run(lambda: (ic, run))).sigma == pytest.approx([1], rel=1e-8)
+
+
+@pytest.mark.parametrize("case, memory, set_ups", [
+    (kinds.geometric_multigrid, None, 2), (partial(inverses.diffusion, GMRES), None, 1),
+    (inverses.stiffening, None, 2), (inverses.stiffening, 0, 5)])
+def test_preconditioners_are_shared_while_they_serve(large, monkeypatch, case, memory, set_ups):
+    """One for each direction, one for both if there is symmetry, and one more for a very different step."""
+    points, set_up = [], Preconditioner.set_up
+    monkeypatch.setattr(Preconditioner, "set_up", lambda self, point: points.append(point) or set_up(self, point))
+    ic, final = recorded(case)
+    L = Propagator.between(ic, final, memory=memory, check=False)
+    for _ in range(2):
+        L.tlm(random_like(ic))
+        L.adjoint(random_like(Cofunction(final.function_space().dual())))
+    assert len(points) == set_ups
+
+
+def test_sweeps_are_only_as_accurate_as_asked(large):
+    engine = engine_of(Propagator.between(*recorded(kinds.geometric_multigrid)), "the test")
+    block = np.random.default_rng(0).standard_normal((2, engine.source.size))
+    tight = engine.tangent(block)
+    assert engine.set_accuracy(1e-4)
+    assert 1e-9 < np.linalg.norm(engine.tangent(block) - tight)/np.linalg.norm(tight) < 1e-4
 
 
 # Nullspaces

@@ -85,14 +85,14 @@ static inline void band_transposed(const int height, int64_t width, const int32_
     default: function(4, __VA_ARGS__);        \
   }
 
-/* The vectors are the inner loop, so a block reads the entries from memory only once. */
+/* The vectors are the inner loop, so a block reads the entries from memory only once. Rows are too short to gain from
+ * vectorising along them. */
 __attribute__((optimize("no-tree-loop-vectorize")))
 void multiply(const Sparse *s, int transposed, int count, double weight, const double *in, double *out) {
   const double *entries = s->entries;
   for (int64_t b = 0; b < s->bands; b++) {
     int64_t row = s->first[b], height = s->first[b + 1] - row, width = s->start[b + 1] - s->start[b];
     const int32_t *column = s->column + s->start[b];
-    for (int64_t i = 0; i < height*width; i += 8) __builtin_prefetch(entries + i + 512);
     for (int64_t v = 0; v < count; v++)
       if (transposed) BY_HEIGHT(band_transposed, width, column, entries, weight, in + v*s->rows + row, out + v*s->columns)
       else BY_HEIGHT(band, width, column, entries, weight, in + v*s->columns, out + v*s->rows + row)

@@ -61,6 +61,19 @@ def diffusion(parameters, rough_form=False, start=0.0):
     return ic.assign(start), run
 
 
+def stiffening():
+    """Two steps of diffusion, so different that the ILU of one does not serve the other."""
+    V, x, ic = line(40)
+
+    def run(ic):
+        u, w, v = Function(V).assign(ic), TrialFunction(V), TestFunction(V)
+        for viscosity in 1e-6, 1.0:
+            solve((w*v + Constant(viscosity)*w.dx(0)*v.dx(0))*dx == u*v*dx, u,
+                  solver_parameters={"ksp_type": "gmres", "pc_type": "ilu"})
+        return u
+    return ic, run
+
+
 def picard_at_rest(iterations):
     V, x, ic = line(8)
 
