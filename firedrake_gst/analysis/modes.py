@@ -84,7 +84,7 @@ def compute_modes(L: Propagator, n: int = 1, horizon: float | None = None, norm:
     progress = engine.progress if require_progress(progress) is None else progress
     side, (stepper, exponent), logarithm = engine.source, (engine, 1), None
     if count > side.dimension:
-        raise GSTError(f"n={count} is above the dimension of the input, {side.dimension}. Ask for at most that many.")
+        raise GSTError(f"n={count} is above the dimension of the input. Ask for at most {side.dimension}.")
     if target is not None:
         logarithm, (stepper, exponent) = _require_target(target, horizon), root_of(engine)
         target = complex(target)

@@ -55,11 +55,9 @@ class Operator:
     target: Side
     tangent: Action
     adjoint: Action
-    is_complex: bool = False
 
     def width(self, wanted: int) -> int:
-        """In real terms each complex value is double, and only a third vector shows that it is no more than that."""
-        return 1 if wanted == 1 else 3 if self.is_complex else 2
+        return min(wanted, 2)
 
 
 class GainSolver:
@@ -89,7 +87,7 @@ class GainSolver:
             actions: list[Action] = [partial(response, transfer.apply),
                                      lambda block: response(transfer.transpose, block.conj()).conj()]
             side, (forward, backward) = problem.inner.side, map(on_pairs, actions) if is_complex else actions
-            found = problem.solve(Operator(side, side, forward, backward, is_complex), report,
+            found = problem.solve(Operator(side, side, forward, backward), report,
                                   self._guesses.get(is_complex), is_complex=is_complex)
         forcings, responses = (as_complex(rows) if is_complex else rows + 0j for rows in (found.vectors, found.responses))
         if not found.failure:
