@@ -2,7 +2,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import ufl
@@ -14,11 +14,12 @@ from ..support.maps import Erasure, Map
 from ..support.parallel import Array
 from ..support.spaces import Layout
 from ..tape.dirichlet import fixed_unknowns
-from ..tape.records import Assembly, Node, Symbol, layout_of
+from ..tape.records import Assembly, Node, Symbol
 from ..templates.state import State
 from ..templates.template import BoundForm
 from .combination import Products, WeightedSum
 from .couplings import coupling
+from .entries import by_entries
 from .step import Operation, Step
 
 
@@ -53,10 +54,14 @@ class FormSum:
 
     def derivatives(self, state: State, active: set[Node], store: Store,
                     matrix_free: bool = False) -> list[tuple[Node, Map]]:
+        def term(index: int, entry: int, source: Layout) -> Map | None:
+            slope = self.integrals.derivative(index, entry=entry) if self.integrals else None
+            return None if slope is None else coupling(slope, source, self.layout, state, store, matrix_free)
+
         terms = self.vectors.derivatives(state, active)
         for index, node in enumerate(self.integrals.nodes if self.integrals else ()):
-            if self.integrals and node in active and (slope := self.integrals.derivative(index)):
-                terms.append((node, coupling(slope, layout_of(node), self.layout, state, store, matrix_free)))
+            if node in active:
+                terms += by_entries(node, partial(term, index))
         return terms
 
 

@@ -2,7 +2,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeAlias
 
 import numpy as np
@@ -16,6 +16,7 @@ from ..support.parallel import Array
 from ..support.spaces import Layout
 from ..tape.records import Combination, Node, Symbol, layout_of
 from ..templates.state import State
+from .entries import by_entries, count_of
 from .step import Operation, Step
 
 Value: TypeAlias = float | Array
@@ -39,11 +40,14 @@ class WeightedSum:
             layout = layout_of(node)
             if node not in active:
                 continue
-            if layout.is_numbers and np.prod(layout.shape if layout.space is None else layout.space.value_shape) > 1:
-                raise StepError("the perturbation passes through a vector of numbers. Assign them one at a time.")
             slope = self._walk(self._expression, self._values(state, fields=layout.is_numbers), symbol)[1]
-            terms.append((node, Column(self._spread(slope), layout) if layout.is_numbers else Scaling(float(slope))))
+            terms += by_entries(node, partial(self._column, slope, layout)) if layout.is_numbers else [
+                (node, Scaling(float(slope)))]
         return terms
+
+    def _column(self, slope: Array | float, numbers: Layout, entry: int, source: Layout) -> Column:
+        """A vector of numbers is repeated at every node."""
+        return Column(self._spread(slope)*(np.arange(self._layout.size) % count_of(numbers) == entry), source)
 
     def _values(self, state: State, fields: bool = True) -> dict[int, Value]:
         values: dict[int, Value] = {}

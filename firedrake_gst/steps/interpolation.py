@@ -1,7 +1,7 @@
 """Interpolation on one mesh, between meshes, and to points; and its transpose."""
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
@@ -28,6 +28,7 @@ from ..tape.records import AdjointInterpolation, Interpolation, Node, layout_of,
 from ..templates.state import State
 from ..templates.template import BoundForm, Template
 from .assembly import AssemblyOperation
+from .entries import by_entries
 from .step import Operation, Step
 
 AGREEMENT = 1e-10  # between an interpolation and its matrix, in each field
@@ -46,16 +47,19 @@ class InterpolationOperation(Operation[Interpolation]):
     def linearise(self, state: State, active: set[Node], store: Store) -> Step:
         record, terms = self.record, []
         for index, node in enumerate(self._expression.nodes):
-            if node in active and (slope := self._expression.derivative(index)):
-                terms.append((node, self._coupling(slope, node, state, store)))
+            if node in active:
+                terms += by_entries(node, partial(self._coupling, index, state, store))
         if record.previous in active:
             template, zeros = self._expression.load(state), zeros_like(record.output)
             terms.append((record.previous, Scaling(self._values(template, zeros + 1) - self._values(template, zeros))))
         return Step(record, terms)
 
-    def _coupling(self, slope: BoundForm, node: Node, state: State, store: Store) -> Map:
-        if layout_of(node).is_numbers:
-            return Column(self._values(slope.load(state), None, default_missing_val=None), layout_of(node))
+    def _coupling(self, index: int, state: State, store: Store, entry: int, source: Layout) -> Map | None:
+        node, slope = self._expression.nodes[index], self._expression.derivative(index, entry=entry)
+        if slope is None:
+            return None
+        if source.is_numbers:
+            return Column(self._values(slope.load(state), None, default_missing_val=None), source)
 
         def build(_: Any = None) -> SparseMatrix:
             return self._matrix(slope.load(state), node)

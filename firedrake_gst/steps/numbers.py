@@ -1,19 +1,20 @@
 """Constants and Real-space Functions that are assigned a list or an expression."""
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives
 
-from ..errors import StepError
 from ..solvers.store import Store
-from ..support.maps import Column, Map
+from ..support.forms import number_derivative
+from ..support.maps import Column
 from ..support.parallel import Array
-from ..tape.records import Node, Numbers, layout_of
+from ..support.spaces import Layout
+from ..tape.records import Node, Numbers, Symbol, layout_of
 from ..templates.state import State
+from .entries import by_entries
 from .step import Operation, Step
 
 
@@ -22,10 +23,11 @@ class NumbersOperation(Operation[Numbers]):
         return self._spread(self.record.entries, state)
 
     def linearise(self, state: State, active: set[Node], store: Store) -> Step:
-        terms: list[tuple[Node, Map]] = [
-            (node, Column(self._spread([_slope(entry, symbol) for entry in self.record.entries], state), layout_of(node)))
-            for symbol, node in zip(self.record.reads, self.record.inputs) if node in active]
-        return Step(self.record, terms)
+        def column(symbol: Symbol | float, entry: int, source: Layout) -> Column:
+            return Column(self._spread([_slope(formula, symbol, entry) for formula in self.record.entries], state), source)
+
+        return Step(self.record, [term for symbol, node in zip(self.record.reads, self.record.inputs) if node in active
+                                  for term in by_entries(node, partial(column, symbol))])
 
     def _spread(self, entries: list[Any], state: State) -> Array:
         values = {id(symbol): layout_of(node).everywhere(state[node])
@@ -42,10 +44,7 @@ def _literal(values: Array) -> ufl.core.expr.Expr:
     return ufl.as_tensor(values.tolist()) if values.shape else ufl.as_ufl(float(values))
 
 
-def _slope(entry: Any, symbol: fd.Constant | fd.Function | float) -> Any:
-    if isinstance(symbol, float) or not isinstance(entry, ufl.core.expr.Expr):
-        return 1 if entry is symbol else 0
-    if symbol.ufl_shape:
-        raise StepError("the perturbation passes through a vector of numbers. Assign them one at a time.")
-    variable = ufl.variable(symbol)
-    return expand_derivatives(ufl.diff(ufl.replace(entry, {symbol: variable}), variable))
+def _slope(formula: Any, symbol: Symbol | float, entry: int) -> Any:
+    if isinstance(symbol, float) or not isinstance(formula, ufl.core.expr.Expr):
+        return 1 if formula is symbol else 0
+    return number_derivative(formula, symbol, entry)

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_type
 from ufl.utils.sorting import sorted_by_count
@@ -53,6 +54,17 @@ def weighted_terms(form: Any, weight: Any = 1) -> list[tuple[Any, Any]]:
         return [pair for term, factor in zip(form.components(), form.weights())
                 for pair in weighted_terms(term, weight*factor)]
     return [] if is_empty(form) else [(weight, form)]
+
+
+def number_derivative(form: Any, symbol: fd.Constant | fd.Function, entry: int) -> Any:
+    """Of a form or an expression, with respect to one entry of a Constant or of a Real-space Function."""
+    indices = list(np.ndindex(symbol.ufl_shape))
+    variable = ufl.variable(symbol[indices[entry]] if symbol.ufl_shape else symbol)
+    entries = np.empty(symbol.ufl_shape, object)
+    for index in indices:
+        entries[index] = variable if index == indices[entry] else symbol[index]
+    varying = ufl.as_tensor(entries.tolist()) if symbol.ufl_shape else variable
+    return ufl.algorithms.expand_derivatives(ufl.diff(ufl.replace(form, {symbol: varying}), variable))
 
 
 def is_empty(form: Any) -> bool:

@@ -15,8 +15,7 @@ from tsfc.ufl_utils import hash_expr
 from ufl.algorithms import expand_derivatives, extract_arguments
 from ufl.domain import extract_domains
 
-from ..errors import StepError
-from ..support.forms import is_empty, symbols
+from ..support.forms import is_empty, number_derivative, symbols
 from ..support.parallel import Array
 from ..support.spaces import is_real, is_restricted, owned_values, plain_space
 from ..support.vectors import Vectors
@@ -43,16 +42,16 @@ class Template:
         self.loaded: list[bytes | None] = [None]*len(originals)  # the digest of what each placeholder holds
         self.cache: dict[Hashable, Any] = {}  # for assemblers and solvers that others build on this form
         self.destructors: list[Callable[[], object]] = []  # collective
-        self._derivatives: dict[tuple[int, bool], Pattern | None] = {}
+        self._derivatives: dict[tuple[int, bool, int], Pattern | None] = {}
         self._vectors: Vectors | None = None
 
-    def derivative(self, index: int, as_matrix: bool) -> Pattern | None:
-        """With respect to a placeholder; None is zero. For a number it has a new argument only if `as_matrix`."""
-        if (index, as_matrix) not in self._derivatives:
-            slope = _derivative(self._differentiable, self.placeholders[index], as_matrix)
-            self._derivatives[index, as_matrix] = None if is_empty(slope) else self._library.pattern(
+    def derivative(self, index: int, as_matrix: bool, entry: int = 0) -> Pattern | None:
+        """With respect to a placeholder; None is zero. For numbers it is that for one `entry`, unless `as_matrix`."""
+        if (index, as_matrix, entry) not in self._derivatives:
+            slope = _derivative(self._differentiable, self.placeholders[index], as_matrix, entry)
+            self._derivatives[index, as_matrix, entry] = None if is_empty(slope) else self._library.pattern(
                 [slope], self.placeholders, self.parameters)
-        return self._derivatives[index, as_matrix]
+        return self._derivatives[index, as_matrix, entry]
 
     def shared(self, key: Hashable, build: Callable[[], T]) -> T:
         if key not in self.cache:
@@ -125,8 +124,8 @@ class BoundForm:
     template: Template
     nodes: tuple[Node, ...]
 
-    def derivative(self, index: int, as_matrix: bool = False) -> BoundForm | None:
-        pattern = self.template.derivative(index, as_matrix)
+    def derivative(self, index: int, as_matrix: bool = False, entry: int = 0) -> BoundForm | None:
+        pattern = self.template.derivative(index, as_matrix, entry)
         return pattern.bind(self.nodes) if pattern else None
 
     def digest(self, state: State) -> Hashable:
@@ -202,12 +201,8 @@ def _placeholder(symbol: Symbol) -> Symbol:
     return fd.Function(space.dual() if isinstance(symbol, fd.Cofunction) else space)
 
 
-def _derivative(form: Expression, symbol: Symbol, as_matrix: bool) -> Expression:
+def _derivative(form: Expression, symbol: Symbol, as_matrix: bool, entry: int) -> Expression:
     if as_matrix or not (isinstance(symbol, fd.Constant) or is_real(symbol.function_space())):
         number = len(_arguments(form)) if isinstance(form, ufl.BaseForm) else 1
         return expand_derivatives(ufl.derivative(form, symbol, fd.Argument(symbol.function_space(), number)))
-    if symbol.ufl_shape:
-        raise StepError("the perturbation passes through a vector of numbers. Hold each number in its own Function "
-                        "on a scalar Real space, and join them with as_vector.")
-    variable = ufl.variable(symbol)
-    return expand_derivatives(ufl.diff(ufl.replace(form, {symbol: variable}), variable))
+    return number_derivative(form, symbol, entry)

@@ -127,6 +127,20 @@ def constant_computed_from_the_state():
 
 
 @right
+def vector_constant_computed_from_the_state():
+    ic = pair()
+
+    def run(ic):
+        V, wind, gust = ic.function_space(), Constant([0.0, 0.0]), Constant([0.0, 0.0])
+        wind.assign([assemble(ic[0]*ic[1]*dx), 0.5])
+        gust.assign([wind[0]**2, assemble(ic[1]*dx)*2])
+        u = Function(V).assign(ic + gust)
+        u.interpolate(u + sin(wind[0])*gust)
+        return stepped(lambda new, old: reaction(new, old) + inner(grad(new)*gust, TestFunction(V))*dx, 1)(u)
+    return ic, run
+
+
+@right
 def controller_that_reads_a_constant():
     V, x, ic = line()
 
