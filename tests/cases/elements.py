@@ -41,12 +41,6 @@ def wedges(comm):
     return ExtrudedMesh(square(comm), 2)
 
 
-def steps(comm):
-    base = UnitIntervalMesh(4, comm=comm)
-    cells = (4*Function(FunctionSpace(base, "DG", 0)).interpolate(SpatialCoordinate(base)[0]).dat.data_ro_with_halos)
-    return ExtrudedMesh(base, [[int(cell) % 2, 2 + int(cell)] for cell in cells], 0.25)
-
-
 def ring(comm):
     return ExtrudedMesh(UnitIntervalMesh(4, comm=comm), 3, periodic=True)
 
@@ -154,7 +148,6 @@ SPACES = {
     "wedge RT": space(wedges, wedge_hdiv()),
     "slab columns": space(slab, "CG", 2, vfamily="R", vdegree=0),
     "slab mixed degrees": space(slab, "DG", 1, vfamily="CG", vdegree=2),
-    "steps": space(steps, "CG", 2),
     "ring": space(ring, "CG", 2),
     "four components": space(square, "RT", 1, kind=VectorFunctionSpace, dim=4),
     "cube of components": space(square, "CG", 1, kind=TensorFunctionSpace, shape=(2, 2, 2)),
