@@ -96,8 +96,8 @@ class GainSolver:
             amplification = found.sigma[0]*length(responses[0])/length(forcings[0])/horizon
             if amplification > LARGEST_AMPLIFICATION or amplification*abs(transfer.z - z) > DAMPED_SHARE:
                 raise GSTError(f"The gain at frequency {frequency:g} has no bound, as the forcing excites a neutral mode of "
-                               "that frequency, such as a conserved quantity. Leave the frequency out, or keep the forcing "
-                               "from that mode with ic_norm or ic_constraint.")
+                               "that frequency, such as a conserved quantity or a boundary value that the step keeps. Leave "
+                               "the frequency out, or keep the forcing from that mode with ic_bcs or ic_constraint.")
         return Gains(found.sigma, forcings, responses, found.residuals, found.products, found.failure)
 
     def store(self, journal: Journal, frequency: float, gains: Gains) -> None:

@@ -180,4 +180,4 @@ def _strongest_multiplier(comm: MPI.Comm, history: Images) -> complex:
 
 def _no_limit(cause: str) -> GSTError:
     return GSTError(f"{cause}, and the variance has no limit. Pass a finite duration=, or keep the noise from that mode "
-                    "with ic_norm or ic_constraint.")
+                    "with ic_bcs or ic_constraint.")
