@@ -2,20 +2,23 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from pyadjoint import no_annotations
+from firedrake.petsc import PETSc
+from pyadjoint import Tape, no_annotations
+from pyadjoint.reduced_functional import AbstractReducedFunctional
 
 from .engines.choice import engine_of_functional, engines_between
 from .engines.engine import Engine
 from .engines.function import engine_of_model
 from .engines.power import PowerEngine, warn_if_unsteady
 from .errors import GSTError, require_count
-from .recording.calls import Functions, ModelFunction
+from .recording.calls import ModelFunction
 from .recording.hold import Held
 from .support.parallel import Array, first_index
 from .support.shell import Action, shell_matrix
+from .support.spaces import Cofunctions, Functions
+from .tape.snapshots import EndLike
 
 MOST_DENSE_UNKNOWNS = 5000
 
@@ -46,15 +49,15 @@ class Propagator:
     """
 
     @no_annotations
-    def __init__(self, rf: Any, *, engine: str = "linearised", memory: float | None = None, check: bool | float = True,
-                 progress: bool | None = None):
+    def __init__(self, rf: AbstractReducedFunctional, *, engine: str = "linearised", memory: float | None = None,
+                 check: bool | float = True, progress: bool | None = None):
         self._engine = engine_of_functional(rf, engine, memory, check, progress)
         self._engine.prepare()
 
     @classmethod
     @no_annotations
-    def between(cls, ic: Any, final: Any, *, tape: Any = None, engine: str = "linearised", memory: float | None = None,
-                check: bool | float = True, progress: bool | None = None) -> Propagator:
+    def between(cls, ic: EndLike, final: EndLike, *, tape: Tape | None = None, engine: str = "linearised",
+                memory: float | None = None, check: bool | float = True, progress: bool | None = None) -> Propagator:
         """The propagator between two values on the tape.
 
         Parameters
@@ -97,7 +100,7 @@ class Propagator:
         return propagator_on(made, cls)
 
     @no_annotations
-    def tlm(self, perturbation: Any) -> Any:
+    def tlm(self, perturbation: Functions) -> Functions:
         """The response to a perturbation: a Function from a Function, with lists where the ends are lists."""
         engine = self._engine
         values = engine.source.values(perturbation, "The perturbation")
@@ -105,7 +108,7 @@ class Propagator:
         return engine.target.functions(engine.tangent(values[None])[0])
 
     @no_annotations
-    def adjoint(self, weights: Any) -> Any:
+    def adjoint(self, weights: Cofunctions) -> Cofunctions:
         """The transpose of `tlm`: a Cofunction on the input from a Cofunction on the output."""
         engine = self._engine
         values = engine.target.values(weights, "The argument of adjoint", dual=True)
@@ -113,7 +116,7 @@ class Propagator:
         return engine.source.functions(engine.adjoint(values[None])[0], dual=True)
 
     @cached_property
-    def mat(self) -> Any:
+    def mat(self) -> PETSc.Mat:
         """A PETSc shell matrix with ``mult`` and ``multTranspose``. Each rank holds its part of a list in order."""
         engine = self._engine
 
@@ -161,7 +164,7 @@ def propagator_on(engine: Engine, kind: type[Propagator] = Propagator) -> Propag
     return propagator
 
 
-def engine_of(propagator: Any, caller: str) -> Engine:
+def engine_of(propagator: object, caller: str) -> Engine:
     if not isinstance(propagator, Propagator):
         raise GSTError(f"{caller} needs a Propagator, not a {type(propagator).__name__}. Make one with "
                        "Propagator.of(model, ic), Propagator.between(ic, final) or Propagator(rf).")

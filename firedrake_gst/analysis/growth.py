@@ -19,13 +19,13 @@ from ..results.curve import GrowthCurve
 from ..results.triplets import GSTResult
 from ..support.files import FileName
 from ..support.spaces import as_list
-from ..tape.snapshots import is_pinned
+from ..tape.snapshots import EndLike, is_pinned
 from .gst import SOLVER_OPTIONS, GSTSolver, problem_of, releasing, split_options, triplets_of
 
 
 @no_annotations
-def growth_curve(ic: Any, horizons: Mapping[float, Any], nsv: int = 1, ic_norm: NormLike = "mass",
-                 final_norm: NormLike = "mass", **options: Any) -> GrowthCurve:
+def growth_curve(ic: EndLike | Propagator, horizons: Mapping[float, EndLike] | Mapping[float, int], nsv: int = 1,
+                 ic_norm: NormLike = "mass", final_norm: NormLike = "mass", **options: Any) -> GrowthCurve:
     """The optimal growth for each of several horizons, from one linearisation.
 
     Parameters

@@ -4,7 +4,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -21,13 +21,14 @@ from ..norms.admissible import InputNorm
 from ..norms.constraints import Conditions, ConstraintForms
 from ..norms.norm import Norm, NormLike
 from ..propagator import Propagator, engine_of, propagator_on
-from ..recording.calls import is_model
+from ..recording.calls import ModelFunction, is_model
 from ..restart.file import ProductLog, RestartFile
 from ..results.triplets import GSTResult, Triplet
 from ..support.files import FileName, require_output
 from ..support.parallel import Array, total
 from ..support.reporting import Progress, event
 from ..support.spaces import Side
+from ..tape.snapshots import EndLike
 
 SOLVER_OPTIONS = "ic_bcs", "ic_constraint", "solver_parameters", "options_prefix", "restart_file", "max_products"
 ROUGH = 1e-3  # the residual above which a value that rounding limits gets a warning
@@ -149,8 +150,8 @@ def _lost_in_rounding(found: Decomposition, problem: SingularValueProblem) -> li
 
 
 @no_annotations
-def compute_gst(ic: Any, final: Any, nsv: int = 1, ic_norm: NormLike = "mass", final_norm: NormLike = "mass",
-                **options: Any) -> GSTResult:
+def compute_gst(ic: EndLike, final: EndLike | ModelFunction, nsv: int = 1, ic_norm: NormLike = "mass",
+                final_norm: NormLike = "mass", **options: Any) -> GSTResult:
     """The perturbations of `ic` that grow most in `final`: a `Propagator` and a `GSTSolver` in one call.
 
     Parameters
@@ -171,7 +172,7 @@ def compute_gst(ic: Any, final: Any, nsv: int = 1, ic_norm: NormLike = "mass", f
     if is_model(final):
         of_engine, of_solver = split_options("compute_gst", options, MODEL_OPTIONS, SOLVER_OPTIONS)
         _refuse_before_running(input_side(ic), nsv, ic_norm, of_solver)
-        engine = engine_of_model(final, ic, **of_engine)
+        engine = engine_of_model(cast(ModelFunction, final), ic, **of_engine)
     else:
         if "hold" in options:
             raise GSTError("hold is for a model that is given as a function: compute_gst(ic, model, hold=...).")

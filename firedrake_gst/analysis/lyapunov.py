@@ -14,14 +14,14 @@ from ..errors import GSTError, require_count, require_positive, warn
 from ..norms.admissible import InputNorm
 from ..norms.constraints import Conditions, ConstraintForms
 from ..norms.norm import NormLike
-from ..recording.calls import Functions, ModelFunction, require_one_argument
+from ..recording.calls import ModelFunction, require_one_argument
 from ..recording.hold import Held
 from ..restart.windows import WindowLog, WindowRecord
 from ..results.lyapunov import LyapunovSpectrum
 from ..support.files import FileName
 from ..support.parallel import Array
 from ..support.reporting import Progress, event
-from ..support.spaces import Side, as_list, side_of
+from ..support.spaces import Functions, Side, as_list, side_of
 from .resuming import resume
 from .stepper import Stepper
 from .stretching import SETTLING_ERROR, STRETCH_ERROR, first_vectors

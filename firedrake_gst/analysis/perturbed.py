@@ -1,23 +1,22 @@
 """The growth of a finite perturbation in the nonlinear model."""
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from pyadjoint import no_annotations
 
 from ..engines.engine import Engine
 from ..errors import GSTError, require_positive
-from ..norms.norm import Norm
+from ..norms.norm import Norm, NormLike
 from ..propagator import Propagator, engine_of
 from ..support.parallel import Array
+from ..support.spaces import Functions
 
 WORST_REPLAY = 1e-2
 
 
 @no_annotations
-def perturbed_growth(L: Propagator, perturbation: Any, amplitude: float | None = None, ic_norm: Any = "mass",
-                     final_norm: Any = "mass") -> Array:
+def perturbed_growth(L: Propagator, perturbation: Functions, amplitude: float | None = None, ic_norm: NormLike = "mass",
+                     final_norm: NormLike = "mass") -> Array:
     """Replay the nonlinear model from a perturbed input, and measure the growth after every step.
 
     The tape and the model's Functions stay as they are.

@@ -8,11 +8,12 @@ from contextlib import contextmanager
 from firedrake.petsc import PETSc
 
 from ..engines.advance import Advance
-from ..engines.linearised import LinearisedEngine
+from ..engines.recorded import RecordedEngine
 from ..norms.admissible import InputNorm
-from ..recording.calls import Functions, ModelFunction
+from ..recording.calls import ModelFunction
 from ..recording.variables import python_floats
 from ..support.parallel import Array, anywhere
+from ..support.spaces import Functions
 from .stretching import Stretching, stretched
 
 WINDOWS_PER_CLEANUP = 20
@@ -36,7 +37,7 @@ class Stepper:
         self.side.write(self._state, values)
 
     @contextmanager
-    def linearised_window(self) -> Iterator[LinearisedEngine]:
+    def linearised_window(self) -> Iterator[RecordedEngine]:
         engine = self._advance.next_window()
         try:
             engine.prepare()
@@ -50,10 +51,10 @@ class Stepper:
         self._advance.skip_window()
         self._count_window()
 
-    def stretched(self, engine: LinearisedEngine, vectors: Array) -> Stretching:
+    def stretched(self, engine: RecordedEngine, vectors: Array) -> Stretching:
         return stretched(lambda block: self.inner.project(engine.tangent(block)), vectors, self.inner)
 
-    def has_new_data(self, engine: LinearisedEngine) -> bool:
+    def has_new_data(self, engine: RecordedEngine) -> bool:
         """Whether what the model keeps beside the state, such as a time or a tide, has changed since the last call."""
         window, trajectory, before = engine.model.window, engine.model.trajectory, self._data
         self._data = [trajectory.digest(node) for record in window.records for node in record.data()

@@ -20,6 +20,7 @@ from ..tape.ends import Ends
 from ..tape.window import Window
 from .parting import Parting, partings
 
+BEST_REPORTED = 1e-9  # a closer agreement is luck in the rounding
 FIRST_STEP = 1e-6  # relative to each field of the input, for a model that neither damps nor amplifies
 FURTHER_STEPS = 1e-2, 1e2, 1e-4, 1e4, 1e-6  # as multiples of the first
 STEPS_AT_REST = 1e-10, 1e-14, 1e-18, 1e6, 1e10  # likewise, for a state that gives no hint of its units
@@ -217,7 +218,7 @@ class SecondRun:
             relative_differences(self.window.comm, self.subject.target.fields, opposite.slope, best.slope))
 
     def _agreement(self, trial: Trial) -> str:
-        return f"Checked against a second run of the model, which agrees to {max(trial.misfit, 1e-9):.0e}."
+        return f"Checked against a second run of the model, which agrees to {max(trial.misfit, BEST_REPORTED):.0e}."
 
     def _lengths(self, values: Array) -> Array:
         return field_lengths(self.window.comm, self.subject.target.fields, values)

@@ -7,16 +7,16 @@ import firedrake as fd
 
 from ..checks.second_run import NotRepeatable
 from ..errors import warn
-from ..recording.calls import Call, Functions, ModelFunction
+from ..recording.calls import Call, ModelFunction
 from ..recording.hold import Held, Hold
 from ..recording.variables import python_state
 from ..support.parallel import Array
-from ..support.spaces import Side, as_list
+from ..support.spaces import Functions, Side, as_list
 from ..tape.records import Node
 from ..tape.window import Window
 from ..templates.template import Templates
 from .function import engine_of_call, plan_second_run, window_of
-from .linearised import LinearisedEngine
+from .recorded import RecordedEngine
 
 
 class Advance:
@@ -29,14 +29,14 @@ class Advance:
         self._is_checked = not check
         Hold(hold)  # refuses what cannot be held
 
-    def next_window(self) -> LinearisedEngine:
+    def next_window(self) -> RecordedEngine:
         """Takes the state through it."""
         return self._engine(self.skip_window()) if self._is_checked else self._first()
 
     def skip_window(self) -> Call:
         return Call(self._step, self._state, Hold(self._hold))
 
-    def _first(self) -> LinearisedEngine:
+    def _first(self) -> RecordedEngine:
         hold, start, is_fresh = Hold(self._hold), python_state(self._advance), _made_from_now(self._side)
         first = Call(self._step, self._state, hold)
         end = python_state(self._advance)
@@ -69,7 +69,7 @@ class Advance:
         self._is_checked = True
         return engine
 
-    def _engine(self, call: Call) -> LinearisedEngine:
+    def _engine(self, call: Call) -> RecordedEngine:
         return engine_of_call(call, self._side.is_list, **self._options)
 
     def _step(self, state: Functions) -> Functions:

@@ -3,7 +3,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -18,7 +17,7 @@ from ..support.reporting import cite_paper, require_progress
 from ..support.spaces import Side, plain_space
 from ..tape.ends import Ends
 from ..tape.notes import Marker
-from ..tape.snapshots import read_ends
+from ..tape.snapshots import EndLike, function_of, read_ends
 from ..tape.window import Window
 from ..templates.template import Templates
 from .engine import Engine
@@ -26,15 +25,16 @@ from .functional import FunctionalEngine
 from .linearised import LinearisedEngine
 from .memory import require_memory
 from .model import Model, Settings
+from .recorded import RecordedEngine
 from .reference import TapeEngine
 
 ENGINE_OPTIONS = ("tape", "engine", "memory", "check", "progress")
 
 
-def engines_between(ic: Any, finals: Sequence[Any], *, tape: Any = None, engine: str = "linearised",
+def engines_between(ic: EndLike, finals: Sequence[EndLike], *, tape: Tape | None = None, engine: str = "linearised",
                     memory: float | None = None, check: bool | float = True, progress: bool | None = None,
                     rf: ReducedFunctional | None = None, templates: Templates | None = None,
-                    is_call: bool = False) -> list[LinearisedEngine]:
+                    is_call: bool = False) -> list[RecordedEngine]:
     """One engine for each of `finals`, all on one linearisation."""
     require_settings(engine, memory, progress)
     is_checked, accepted = read_check(check)
@@ -54,7 +54,7 @@ def engines_between(ic: Any, finals: Sequence[Any], *, tape: Any = None, engine:
     return [TapeEngine(model, ends, rf) if engine == "tape" else LinearisedEngine(model, ends) for ends in outputs]
 
 
-def engine_of_functional(rf: Any, engine: str, memory: float | None, check: bool | float,
+def engine_of_functional(rf: AbstractReducedFunctional, engine: str, memory: float | None, check: bool | float,
                          progress: bool | None) -> Engine:
     require_settings(engine, memory, progress)
     if not isinstance(rf, AbstractReducedFunctional):
@@ -72,7 +72,7 @@ def engine_of_functional(rf: Any, engine: str, memory: float | None, check: bool
                                progress=progress, rf=rf)[0]
     if engine != "tape":
         raise GSTError(f'A {type(rf).__name__} does not show its tape, which the default engine reads. Pass engine="tape".')
-    functions = [control.control for control in read_ends(ic, "The control", None)]
+    functions = [function_of(control) for control in read_ends(ic, "The control", None)]
     source = Side([plain_space(function.function_space()) for function in functions],
                   [repr(function.name()) for function in functions], _is_list(ic))
     return FunctionalEngine(rf, source, progress=progress)
@@ -96,11 +96,11 @@ def require_settings(engine: str, memory: float | None, progress: bool | None) -
     cite_paper()
 
 
-def require_real_scalars(scalar_type: Any) -> None:
+def require_real_scalars(scalar_type: type) -> None:
     if np.issubdtype(scalar_type, np.complexfloating):
         raise GSTError("This PETSc was built for complex numbers, which pyadjoint does not support. Use a real build, "
                        "and hold real and imaginary parts in two fields.")
 
 
-def _is_list(end: Any) -> bool:
+def _is_list(end: object) -> bool:
     return isinstance(end, (list, tuple))

@@ -9,19 +9,19 @@ import firedrake as fd
 from ..checks.second_run import SecondRun
 from ..checks.window import check_window
 from ..errors import GSTError
-from ..recording.calls import Call, Functions, ModelFunction, require_one_argument
+from ..recording.calls import Call, ModelFunction, require_one_argument
 from ..recording.hold import Held, Hold
 from ..steps.context import Context
 from ..steps.trajectory import Trajectory
 from ..support.parallel import Array
 from ..support.reporting import Progress, event
-from ..support.spaces import Side, as_list, side_of
+from ..support.spaces import Functions, Side, as_list, side_of
 from ..tape.ends import Ends
 from ..tape.window import Window
 from .choice import engines_between, read_check, require_settings
 from .engine import Engine
-from .linearised import LinearisedEngine
 from .model import Model
+from .recorded import RecordedEngine
 from .replay import Replay
 
 MODEL_OPTIONS = "hold", "engine", "memory", "check", "progress"
@@ -68,7 +68,7 @@ def engine_of_model(model: ModelFunction, ic: Functions, *, hold: Held = None, e
     return made
 
 
-def engine_of_call(call: Call, takes_list: bool, **options: object) -> LinearisedEngine:
+def engine_of_call(call: Call, takes_list: bool, **options: object) -> RecordedEngine:
     made, = engines_between(call.start if takes_list else call.start[0], [call.end if call.gives_list else call.end[0]],
                             tape=call.tape, is_call=True, **options)  # type: ignore[arg-type]
     return made
@@ -78,7 +78,7 @@ def window_of(call: Call) -> Window:
     return Window(call.tape, call.start, call.end, is_whole_tape=True)
 
 
-def plan_second_run(engine: LinearisedEngine, rerun: Callable[[Array], Window]) -> None:
+def plan_second_run(engine: RecordedEngine, rerun: Callable[[Array], Window]) -> None:
     """It takes place when the engine is first prepared, so that mistakes in other arguments are refused before it."""
     model = engine.model
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from pyadjoint.reduced_functional import AbstractReducedFunctional
 
 from ..errors import GSTError, StepError
 from ..support.parallel import Array, anywhere
@@ -15,7 +16,8 @@ from .engine import Engine, Run
 
 
 class FunctionalEngine(Engine):
-    def __init__(self, rf: Any, source: Side, target: Side | None = None, progress: bool | None = None):
+    def __init__(self, rf: AbstractReducedFunctional, source: Side, target: Side | None = None,
+                 progress: bool | None = None):
         self._rf, self.source, self.progress, self.check = rf, source, progress, False
         self.target = target or self._find_target()
 

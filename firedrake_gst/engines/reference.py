@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from pyadjoint import ReducedFunctional
 
 from ..errors import GSTError
 from ..steps.foreign import as_tape_value
@@ -16,19 +17,19 @@ from ..tape.ends import Ends
 from ..tape.notes import RecordBlock
 from ..tape.records import Combination, Foreign, Node, Overwrite, Record, Solve, layout_of
 from .functional import FunctionalEngine
-from .linearised import LinearisedEngine
 from .model import Model
+from .recorded import RecordedEngine
 
 AGREEMENT = 1e-6  # between pyadjoint's sweeps and ours, in each field
 REMEDY = 'Use the default engine, engine="linearised".'
 
 
-class TapeEngine(LinearisedEngine):
+class TapeEngine(RecordedEngine):
     """The linear steps serve only to audit and to replay. `rf` is the user's functional, if there is one."""
 
     name = "tape"
 
-    def __init__(self, model: Model, outputs: Ends, rf: Any = None):
+    def __init__(self, model: Model, outputs: Ends, rf: ReducedFunctional | None = None):
         super().__init__(model, outputs)
         if adapter.has_schedule(model.tape):
             raise GSTError(f"pyadjoint's tangent is wrong on a tape with a checkpoint schedule. {REMEDY}")
@@ -61,9 +62,6 @@ class TapeEngine(LinearisedEngine):
     def adjoint(self, block: Array) -> Array:
         with self._lent():
             return self._given.adjoint(block) if self._given else self._adjoint(block)
-
-    def width(self, wanted: int) -> int:
-        return 1
 
     def _tangent(self, block: Array) -> Array:
         spread = self.model.source.spread(block)

@@ -12,7 +12,7 @@ from pyadjoint.block_variable import BlockVariable
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
 from ..errors import GSTError
-from ..support.spaces import as_list
+from ..support.spaces import Functions, as_list
 from ..tape import adapter
 from ..tape.notes import Marker
 from ..tape.records import Symbol
@@ -20,7 +20,6 @@ from .hold import Hold
 from .session import record, snapshot
 from .watch import Watched, forget_watch, working_watch
 
-Functions: TypeAlias = fd.Function | list[fd.Function] | tuple[fd.Function, ...]
 ModelFunction: TypeAlias = Callable[[Any], Any]  # from a Function or a list of them to the same
 
 

@@ -9,7 +9,7 @@ import ufl
 from pyadjoint import Block, annotate_tape, get_working_tape, stop_annotating
 from pyop2 import op2
 
-from ..support.forms import symbols
+from ..support.forms import Symbolic, symbols
 from ..support.spaces import FIELDS
 from ..tape import adapter
 from ..tape.notes import Note, RecordBlock
@@ -94,7 +94,7 @@ class RepeatableBlock(RecordBlock):
                     array.data[...] = values
 
 
-def symbols_and_meshes(*expressions: Any) -> list[Symbol]:
+def symbols_and_meshes(*expressions: Symbolic) -> list[Symbol]:
     """All that a kernel for these forms or expressions reads. A form keeps the answer."""
     found: list[Symbol] = []
     for expression in expressions:

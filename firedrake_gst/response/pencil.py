@@ -11,7 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..engines.engine import Engine
-from ..engines.linearised import LinearisedEngine
+from ..engines.recorded import RecordedEngine
 from ..errors import GSTError
 from ..norms.matrices import constraint_matrix
 from ..solvers.nullspaces import pins
@@ -47,7 +47,7 @@ class Pencil:
 
 
 def solves_of(engine: Engine) -> list[SolveOperation]:
-    if not isinstance(engine, LinearisedEngine):
+    if not isinstance(engine, RecordedEngine):
         raise Unreadable("the propagator does not show its steps")
     operations = [operation_of(record, engine.model.context) for record in engine.records]
     return [operation for operation in operations if isinstance(operation, SolveOperation)]
@@ -61,7 +61,7 @@ def may_factorise(engine: Engine) -> bool:
 def pencil_of(engine: Engine) -> Pencil:
     """Of a prepared engine with its input and output on the same spaces."""
     solves = {solve.record: solve for solve in solves_of(engine)}
-    assert isinstance(engine, LinearisedEngine)
+    assert isinstance(engine, RecordedEngine)
     comm, model, size = engine.source.comm, engine.model, engine.source.size
     # Until the end, every matrix acts on the solutions followed by the input.
     offsets = np.cumsum([0, *(solve.layout.size for solve in solves.values())])

@@ -11,9 +11,9 @@ from mpi4py import MPI
 from ..eigen.balance import Balance, balance_of
 from ..eigen.rows import on_complex
 from ..engines.engine import Engine
-from ..engines.linearised import LinearisedEngine
 from ..engines.memory import budget
 from ..engines.power import PowerEngine
+from ..engines.recorded import RecordedEngine
 from ..errors import GSTError
 from ..support.parallel import Array
 from ..support.shell import Action
@@ -80,7 +80,7 @@ class SteadyStep:
     @cached_property
     def room(self) -> int:
         """The bytes per rank that the propagator's budget leaves."""
-        if not isinstance(self.engine, LinearisedEngine):
+        if not isinstance(self.engine, RecordedEngine):
             return budget(self.comm, None)
         store = self.engine.model.store
         return max(self.comm.allreduce(store.budget - store.used, MPI.MIN), LEAST_ROOM)

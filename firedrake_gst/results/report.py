@@ -10,6 +10,7 @@ from .text import table
 
 LEAST_ORDER = 1.8
 LINEAR = 1e-7  # a remainder that is this small a part of the difference has no order to show
+MOST_ROUNDING = 1e-4  # the part of the difference that rounding may excuse
 WORST_IDENTITY = 1e-8
 WORST_REPLAY = 1e-4
 
@@ -30,7 +31,8 @@ class TaylorTable:
 
     @property
     def passed(self) -> bool:
-        is_negligible = self.remainders <= LINEAR*self.differences + np.minimum(self._rounding, 1e-4*self.differences)
+        rounding = np.minimum(self._rounding, MOST_ROUNDING*self.differences)
+        is_negligible = self.remainders <= LINEAR*self.differences + rounding
         return bool(np.all(((self.orders > LEAST_ORDER) | is_negligible[1:])[-2:]))
 
     def _text(self, title: str) -> str:

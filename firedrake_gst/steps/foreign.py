@@ -9,6 +9,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from pyadjoint import AdjFloat
+from pyadjoint.block_variable import BlockVariable
 from ufl.duals import is_dual
 
 from ..errors import underivable
@@ -74,7 +75,7 @@ class ForeignOperation(Operation[Foreign]):
 @dataclass
 class BlockDerivative:
     operation: ForeignOperation
-    variable: Any
+    variable: BlockVariable
     node: Node
     state: State
 

@@ -69,7 +69,7 @@ class InterpolationOperation(Operation[Interpolation]):
     def _key(self, template: Template, **changes: Any) -> tuple[Any, ...]:
         return template, self.layout.space, *{**self.record.options, **changes}.items()
 
-    def _symbolic(self, template: Template, **changes: Any) -> Any:
+    def _symbolic(self, template: Template, **changes: Any) -> ufl.BaseForm:
         """Kept with the template, because locating points in another mesh is slow."""
         key = self._key(template, **changes)
         if key not in template.cache:
@@ -148,5 +148,5 @@ class AdjointInterpolationOperation(AssemblyOperation):
         return self.context.shared((template, space, *record.options.items()), build)
 
 
-def _assembled(interpolation: Any) -> SparseMatrix:
+def _assembled(interpolation: ufl.BaseForm) -> SparseMatrix:
     return SparseMatrix(without_zeros(fd.get_interpolator(interpolation).assemble(bcs=(), mat_type="aij").petscmat))

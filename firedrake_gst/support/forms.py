@@ -2,7 +2,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -10,8 +10,10 @@ import ufl
 from ufl.algorithms.analysis import extract_type
 from ufl.utils.sorting import sorted_by_count
 
+Symbolic: TypeAlias = ufl.BaseForm | ufl.core.expr.Expr
 
-def symbols(*expressions: Any) -> list[Any]:
+
+def symbols(*expressions: Symbolic) -> list[fd.Function | fd.Cofunction | fd.Constant]:
     """The Functions, Cofunctions and Constants in the expressions, in the order that the form compiler gives them."""
     if len(expressions) == 1 and isinstance(expressions[0], (fd.Function, fd.Constant, float)):
         return [] if isinstance(expressions[0], float) else list(expressions)
@@ -48,7 +50,7 @@ def _terminals(expression: ufl.core.expr.Expr) -> Iterable[fd.Function | fd.Cons
     return found
 
 
-def weighted_terms(form: Any, weight: Any = 1) -> list[tuple[Any, Any]]:
+def weighted_terms(form: Symbolic, weight: Any = 1) -> list[tuple[Any, Any]]:
     """A sum of forms and Cofunctions, flattened into (weight, term) pairs."""
     if isinstance(form, ufl.FormSum):
         return [pair for term, factor in zip(form.components(), form.weights())
@@ -56,7 +58,7 @@ def weighted_terms(form: Any, weight: Any = 1) -> list[tuple[Any, Any]]:
     return [] if is_empty(form) else [(weight, form)]
 
 
-def number_derivative(form: Any, symbol: fd.Constant | fd.Function, entry: int) -> Any:
+def number_derivative(form: Symbolic, symbol: fd.Constant | fd.Function, entry: int) -> Symbolic:
     """Of a form or an expression, with respect to one entry of a Constant or of a Real-space Function."""
     indices = list(np.ndindex(symbol.ufl_shape))
     variable = ufl.variable(symbol[indices[entry]] if symbol.ufl_shape else symbol)
@@ -67,13 +69,13 @@ def number_derivative(form: Any, symbol: fd.Constant | fd.Function, entry: int) 
     return ufl.algorithms.expand_derivatives(ufl.diff(ufl.replace(form, {symbol: varying}), variable))
 
 
-def is_empty(form: Any) -> bool:
+def is_empty(form: Symbolic) -> bool:
     if isinstance(form, ufl.Form):
         return form.empty()
     return isinstance(form, (ufl.ZeroBaseForm, ufl.classes.Zero, int, float))
 
 
-def literals(expression: Any) -> set[float]:
+def literals(expression: Symbolic) -> set[float]:
     """The magnitudes of the plain floats that are written into an expression."""
     terms = [term for _, term in weighted_terms(expression) if not isinstance(term, ufl.Cofunction)]
     return {abs(float(value)) for term in terms for value in extract_type(term, ufl.classes.FloatValue)}

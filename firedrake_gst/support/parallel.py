@@ -2,7 +2,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from mpi4py import MPI
@@ -29,9 +29,9 @@ def anywhere(comm: MPI.Comm, flag: Any) -> bool:
     return bool(total(comm, bool(flag)))
 
 
-def first_index(comm: Any, count: int) -> int:
+def first_index(comm: MPI.Comm, count: int) -> int:
     """Where this rank's `count` items begin among those of all ranks."""
-    return comm.exscan(count) or 0
+    return cast(MPI.Intracomm, comm).exscan(count) or 0
 
 
 def bounding_box(comm: MPI.Comm, points: Array) -> tuple[Array, Array]:

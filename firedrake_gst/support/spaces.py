@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
+from firedrake.functionspaceimpl import WithGeometryBase
 from mpi4py import MPI
 from pyop2 import op2
 from ufl.duals import is_dual
@@ -18,29 +19,32 @@ from .parallel import Array, anywhere, total
 FIELDS = (fd.Function, fd.Cofunction)
 MOST_FACTORISED_IN_2D, MOST_FACTORISED_IN_3D = 500_000, 5_000  # unknowns
 Field: TypeAlias = fd.Function | fd.Cofunction
+Functions: TypeAlias = fd.Function | Sequence[fd.Function]
+Cofunctions: TypeAlias = fd.Cofunction | Sequence[fd.Cofunction]
+Space: TypeAlias = WithGeometryBase  # a function space or its dual
 
 
 def name_of(symbol: Field | fd.Constant) -> str:
     return repr(symbol.name if isinstance(symbol, fd.Constant) else symbol.name())
 
 
-def is_real(space: Any) -> bool:
+def is_real(space: Space) -> bool:
     return space.ufl_element().family() == "Real"
 
 
-def has_real_part(space: Any) -> bool:
+def has_real_part(space: Space) -> bool:
     return any(is_real(part) for part in space)
 
 
-def is_restricted(space: Any) -> bool:
+def is_restricted(space: Space) -> bool:
     return any(part.boundary_set for part in space)
 
 
-def primal(space: Any) -> Any:
+def primal(space: Space) -> Space:
     return space.dual() if is_dual(space) else space
 
 
-def plain_space(space: Any) -> Any:
+def plain_space(space: Space) -> Space:
     """The primal space with the same element, neither restricted nor a piece of another space."""
     space = primal(space)
     if len(space) > 1:
@@ -50,28 +54,28 @@ def plain_space(space: Any) -> Any:
     return fd.FunctionSpace(space.mesh(), space.ufl_element(), name=space.name)
 
 
-def broken_family(mesh: Any) -> str:
+def broken_family(mesh: fd.MeshGeometry) -> str:
     return "DG" if mesh.ufl_cell().is_simplex else "DQ"
 
 
-def same_space(first: Any, second: Any) -> bool:
+def same_space(first: Space, second: Space) -> bool:
     """Whether the two have the same unknowns, be they primal, dual or pieces of a mixed space."""
-    def identity(space: Any) -> list[Any]:
+    def identity(space: Space) -> list[Any]:
         return [(id(part.mesh()), part.ufl_element(), part.boundary_set) for part in space]
     return identity(first) == identity(second)
 
 
-def is_cheap_to_factorise(spaces: Sequence[Any]) -> bool:
+def is_cheap_to_factorise(spaces: Sequence[Space]) -> bool:
     """Whether we may factorise a matrix on these spaces where the user has not asked for it."""
     is_solid = any(part.mesh().topological_dimension == 3 for space in spaces for part in space)
     return sum(space.dim() for space in spaces) <= (MOST_FACTORISED_IN_3D if is_solid else MOST_FACTORISED_IN_2D)
 
 
-def local_size(space: Any) -> int:
+def local_size(space: Space) -> int:
     return space.dof_dset.layout_vec.getLocalSize()
 
 
-def piece_indices(space: Any, path: Sequence[int]) -> Array:
+def piece_indices(space: Space, path: Sequence[int]) -> Array:
     """Where ``f.sub(i).sub(j)``, for ``path = (i, j)``, lies among the owned unknowns of ``f``."""
     indices = np.arange(local_size(space))
     for step in path:
@@ -84,7 +88,7 @@ def piece_indices(space: Any, path: Sequence[int]) -> Array:
     return indices
 
 
-def field_slices(spaces: Sequence[Any]) -> list[slice]:
+def field_slices(spaces: Sequence[Space]) -> list[slice]:
     """Where each field of these spaces lies among their owned unknowns."""
     offsets = np.cumsum([0, *(local_size(part) for space in spaces for part in space)])
     return [slice(start, end) for start, end in zip(offsets, offsets[1:])]
@@ -101,7 +105,7 @@ def relative_differences(comm: MPI.Comm, fields: Sequence[slice], first: Array, 
     return field_lengths(comm, fields, first - second)/np.where(sizes > 0, sizes, 1)
 
 
-def owned_values(function: Any) -> Array:
+def owned_values(function: Field) -> Array:
     """The owned unknowns of a Function in its plain space. This may be a view of the Function's data."""
     if _is_one_array(function):
         return function.dat.data_ro.reshape(-1)
@@ -115,7 +119,7 @@ def owned_values(function: Any) -> Array:
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
-def set_owned_values(function: Any, values: Array) -> Any:
+def set_owned_values(function: Field, values: Array) -> Field:
     if _is_one_array(function):
         function.dat.data_wo.reshape(-1)[:] = values
         return function
@@ -134,7 +138,7 @@ class Layout:
     """How one kind of value on the tape, a field or a few numbers, is laid out as an array."""
 
     comm: MPI.Comm
-    space: Any = None
+    space: Space | Any = None
     shape: tuple[int, ...] = ()
 
     @cached_property
@@ -170,7 +174,7 @@ class Layout:
 class Side:
     """The input or the output of a propagator: one Function or a list of them, as one distributed vector."""
 
-    def __init__(self, spaces: Sequence[Any], names: Sequence[str], is_list: bool):
+    def __init__(self, spaces: Sequence[Space], names: Sequence[str], is_list: bool):
         self.spaces = list(spaces)
         self.names = list(names)
         self.is_list = is_list
@@ -189,7 +193,7 @@ class Side:
     def split(self, values: Array) -> list[Array]:
         return [values[..., start:end] for start, end in zip(self._offsets, self._offsets[1:])]
 
-    def functions(self, values: Array, name: str | None = None, dual: bool = False) -> Any:
+    def functions(self, values: Array, name: str | None = None, dual: bool = False) -> Functions | Cofunctions:
         """New Functions (or Cofunctions) with these values, in a list if this side is one."""
         functions = []
         for index, (space, part) in enumerate(zip(self.spaces, self.split(values))):
@@ -197,7 +201,7 @@ class Side:
             functions.append(set_owned_values(fd.Function(space.dual() if dual else space, name=label), part))
         return functions if self.is_list else functions[0]
 
-    def values(self, given: Any, what: str, dual: bool = False) -> Array:
+    def values(self, given: Functions | Cofunctions, what: str, dual: bool = False) -> Array:
         """The inverse of `functions`, for what a user passed as `what`."""
         functions = as_list(given)
         if len(functions) != len(self.spaces):
@@ -214,7 +218,7 @@ class Side:
             parts.append(vector_values(function))
         return np.concatenate(parts)
 
-    def write(self, given: Any, values: Array) -> None:
+    def write(self, given: Functions | Cofunctions, values: Array) -> None:
         """Into the user's own Functions, unless they have these values already."""
         for function, part in zip(as_list(given), self.split(values)):
             if anywhere(self.comm, not np.array_equal(vector_values(function), part, equal_nan=True)):
@@ -227,7 +231,7 @@ def side_of(given: fd.Function | Sequence[fd.Function]) -> Side:
                 list(map(name_of, as_list(given))), isinstance(given, (list, tuple)))
 
 
-def vector_values(function: Any) -> Array:
+def vector_values(function: Field) -> Array:
     """A copy of the entries of a Function's PETSc vector, which leaves out restricted nodes."""
     if not is_restricted(function.function_space()):
         return owned_values(function).copy()

@@ -9,11 +9,20 @@ import numpy as np
 from pyop2 import op2
 
 from ..support.parallel import Array
-from ..support.spaces import is_restricted, local_size, owned_values, piece_indices, plain_space, primal, set_owned_values
+from ..support.spaces import (
+    Space,
+    is_restricted,
+    local_size,
+    owned_values,
+    piece_indices,
+    plain_space,
+    primal,
+    set_owned_values,
+)
 from .records import DirichletRegion
 
 
-def fixed_unknowns(space: Any, bcs: list[Any]) -> Array:
+def fixed_unknowns(space: Space, bcs: list[Any]) -> Array:
     """A mask of the owned unknowns of `space` that the conditions fix."""
     ones = set_owned_values(fd.Function(space), np.ones(local_size(space)))
     for bc in bcs:
@@ -22,7 +31,7 @@ def fixed_unknowns(space: Any, bcs: list[Any]) -> Array:
         return vector.array_r == 0
 
 
-def subset_places(space: Any, subset: tuple[op2.Set | None, ...]) -> Array:
+def subset_places(space: Space, subset: tuple[op2.Set | None, ...]) -> Array:
     """The owned unknowns of the plain space that lie on these nodes of each field. None stands for all nodes."""
     marked = fd.Function(primal(space) if is_restricted(space) else plain_space(space))
     for array, nodes in zip(marked.dat, subset):
@@ -33,12 +42,12 @@ def subset_places(space: Any, subset: tuple[op2.Set | None, ...]) -> Array:
 class HomogeneousBC:
     """A condition of our own, for a region of one plain space."""
 
-    def __init__(self, space: Any, region: DirichletRegion):
+    def __init__(self, space: Space, region: DirichletRegion):
         self.space, self.region = space, region
         self.piece = reduce(lambda whole, index: whole.sub(index), region.path, space)
         self.value_space = plain_space(self.piece)
 
-    def condition(self, values: Any = None) -> Any:
+    def condition(self, values: Any = None) -> fd.DirichletBC:
         """A condition here that takes its values from a Function on the whole space, or is zero."""
         value = 0 if values is None else reduce(lambda whole, index: whole.sub(index), self.region.path, values)
         bc = fd.DirichletBC(self.piece, value, self.region.markers)
@@ -57,7 +66,7 @@ class HomogeneousBC:
         return np.searchsorted(piece_indices(self.space, self.region.path), self.places)
 
 
-def restriction(space: Any) -> Array:
+def restriction(space: Space) -> Array:
     """Where the unknowns of a restricted space lie among those of its plain space."""
     numbered = set_owned_values(fd.Function(space), np.arange(1, local_size(space) + 1))
     numbers = owned_values(numbered)

@@ -4,18 +4,18 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
 
+import firedrake as fd
 import numpy as np
 from pyadjoint import Control
 
 from ..errors import GSTError
 from ..support.parallel import Array
-from ..support.spaces import Side, is_restricted, plain_space
+from ..support.spaces import Side, Space, is_restricted, plain_space
 from .dirichlet import restriction
 from .graph import Graph
 from .records import Foreign, Node, Path, Record, Selection, Solve, layout_of
-from .snapshots import Snapshot, function_of, is_pinned
+from .snapshots import Pointer, Snapshot, function_of, is_pinned
 from .storage import overlap
 
 
@@ -24,10 +24,10 @@ class End:
     """A node, or the piece of it at `indices`."""
 
     node: Node
-    given: Any
+    given: Pointer
     path: Path
     indices: Array | slice
-    space: Any
+    space: Space
 
     @property
     def name(self) -> str:
@@ -58,7 +58,7 @@ class Ends:
         return block
 
 
-def output_end(graph: Graph, given: Any) -> End:
+def output_end(graph: Graph, given: Pointer) -> End:
     if isinstance(given, Control) and graph.storage.view(given.control).path:
         raise GSTError("final is a Control of a subfunction, which does not follow its parent Function on the tape. "
                        "Use snapshot(f.sub(i)).")
@@ -66,7 +66,7 @@ def output_end(graph: Graph, given: Any) -> End:
     return _end(graph, given, node)
 
 
-def input_end(graph: Graph, given: Any, upstream: list[Record]) -> End:
+def input_end(graph: Graph, given: Pointer, upstream: list[Record]) -> End:
     """`upstream` holds the records that lead to the output."""
     node = _pinned(graph, given, "ic") if is_pinned(given) else _first_used(graph, given, upstream)
     return _end(graph, given, node)
@@ -93,7 +93,7 @@ def _is_solved(node: Node) -> bool:
         isinstance(record, Selection) and record.source is not None and isinstance(record.source.producer, Solve))
 
 
-def _end(graph: Graph, given: Any, node: Node) -> End:
+def _end(graph: Graph, given: Pointer, node: Node) -> End:
     function = function_of(given)
     view, space = graph.storage.view(function), function.function_space()
     if is_restricted(space):
@@ -102,7 +102,7 @@ def _end(graph: Graph, given: Any, node: Node) -> End:
     return End(node, given, view.path, slice(None) if view.indices is None else view.indices, plain_space(space))
 
 
-def _history(graph: Graph, function: Any, role: str) -> list[Node]:
+def _history(graph: Graph, function: fd.Function, role: str) -> list[Node]:
     if not graph.knows(function):
         raise GSTError(f"{role}: the Function {function.name()!r} is not on the tape, so the output does not depend on "
                        "the input. Call record() or continue_annotation() before it is used, and copy Functions with "
@@ -110,7 +110,7 @@ def _history(graph: Graph, function: Any, role: str) -> list[Node]:
     return graph.history(function)
 
 
-def _pinned(graph: Graph, given: Any, role: str) -> Node:
+def _pinned(graph: Graph, given: Pointer, role: str) -> Node:
     function = function_of(given)
     if isinstance(given, Snapshot):
         position = graph.positions.get(id(given.after), -1)
@@ -130,7 +130,7 @@ def _pinned(graph: Graph, given: Any, role: str) -> Node:
                    "or to a subfunction, which pyadjoint cannot pin. Use snapshot(f) at the same point of the script.")
 
 
-def _first_used(graph: Graph, function: Any, upstream: list[Record]) -> Node:
+def _first_used(graph: Graph, function: fd.Function, upstream: list[Record]) -> Node:
     """The value that the model first uses as data."""
     history, path = _history(graph, function, "ic"), graph.storage.view(function).path
     used = {node for record in upstream for node in record.data() if overlap(_read_piece(record), path)}

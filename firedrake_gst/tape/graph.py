@@ -13,11 +13,13 @@ import firedrake as fd
 import numpy as np
 import ufl
 from mpi4py import MPI
+from pyadjoint import Block, Tape
+from pyadjoint.block_variable import BlockVariable
 from pyop2 import op2
 
-from ..support.forms import symbols
+from ..support.forms import Symbolic, symbols
 from ..support.parallel import Array
-from ..support.spaces import FIELDS, Field, Layout, is_real, is_restricted, plain_space
+from ..support.spaces import FIELDS, Field, Layout, Space, is_real, is_restricted, plain_space
 from . import adapter
 from .dirichlet import HomogeneousBC, subset_places
 from .notes import Note, RecordBlock, note_of
@@ -28,7 +30,7 @@ from .storage import Storage
 
 
 class Graph:
-    def __init__(self, tape: Any, comm: MPI.Comm, also: Iterable[Any], last_note: Note | None = None):
+    def __init__(self, tape: Tape, comm: MPI.Comm, also: Iterable[Any], last_note: Note | None = None):
         """`also` are Functions that no block need mention. `last_note` follows the last block."""
         self.tape, self.comm = tape, comm
         self.blocks = list(tape.get_blocks())
@@ -102,7 +104,7 @@ class Graph:
                 self._bcs[layout, region] = HomogeneousBC(layout.space, region)
         return [self._bcs[layout, region] for region, _ in record.conditions]
 
-    def _space_layout(self, space: Any) -> Layout:
+    def _space_layout(self, space: Space) -> Layout:
         if space not in self._layouts:
             plain = plain_space(space)
             self._layouts[space] = self._layouts.setdefault(plain, Layout(self.comm, plain))
@@ -129,7 +131,7 @@ class Graph:
             history.append(self._add(record, layout, root))
             history[-1].overwritten = True
 
-    def _add_block(self, block: Any, records: list[Record]) -> None:
+    def _add_block(self, block: Block, records: list[Record]) -> None:
         if merged := adapter.merged_variables(block):
             self._note_merge(*merged)
             return
@@ -142,7 +144,7 @@ class Graph:
         if records:
             self._block_start = self._position + 1
 
-    def _note_read(self, variable: Any, is_watched: bool) -> None:
+    def _note_read(self, variable: BlockVariable, is_watched: bool) -> None:
         """pyadjoint saves a value when it is first read, so its checkpoint is of the value that is current then."""
         obj = variable.output
         if variable in self._saved or self.storage.view(obj).root is not obj or self.layout(obj) is None:
@@ -159,7 +161,7 @@ class Graph:
         history[-1].variable = variable
         self.nodes[variable] = history[-1]
 
-    def _note_merge(self, before: Any, after: Any) -> None:
+    def _note_merge(self, before: BlockVariable, after: BlockVariable) -> None:
         if self.storage.view(after.output).root is not after.output:
             return
         history = self.history(after.output)
@@ -206,7 +208,7 @@ class Graph:
             record.inputs = [record.guess if obj is record.target else node
                              for obj, node in zip(record.reads, record.inputs)]
 
-    def _boundary_value(self, value: Any, space: Any) -> Node | None:
+    def _boundary_value(self, value: Symbolic, space: Space) -> Node | None:
         if isinstance(value, ufl.classes.Zero):
             return None
         if isinstance(value, fd.Function) and not is_real(value.function_space()):
@@ -222,7 +224,7 @@ class Graph:
             return current
         return self._add(Selection(source=current, picks=view.indices, path=view.path), self.layout(obj))
 
-    def _write(self, record: Record, variable: Any) -> None:
+    def _write(self, record: Record, variable: BlockVariable) -> None:
         target = record.target
         history = self.history(target)
         previous = history[-1]

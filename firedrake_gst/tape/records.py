@@ -8,8 +8,11 @@ from typing import Any, TypeAlias
 import firedrake as fd
 import numpy as np
 import ufl
+from pyadjoint import Block
+from pyadjoint.block_variable import BlockVariable
 from pyop2 import op2
 
+from ..support.forms import Symbolic
 from ..support.parallel import Array
 from ..support.spaces import Layout
 
@@ -25,7 +28,7 @@ class Node:
     owner: Any = None  # the model's object that held this value; None for a value in passing
     position: int = -1  # the tape block that made it
     producer: Record | None = None
-    variable: Any = None  # the pyadjoint block variable that may have saved it
+    variable: BlockVariable | Any = None  # the pyadjoint block variable that may have saved it
     overwritten: bool = False  # saved only after an in-place update, so the checkpoint is of a later value
     replaces: Node | None = None  # the value before, if the owner was declared to have changed off the tape
     is_last: bool = False  # the owner still holds it
@@ -38,7 +41,7 @@ class Record:
 
     target: Any = None
     reads: list[Any] = field(default_factory=list)
-    block: Any = None
+    block: Block | Any = None
     position: int = -1
     line: str | None = None  # of the user's script, if `record` was watching
     subset: tuple[op2.Set | None, ...] | None = None  # for each field of the target, the nodes that take the result
@@ -105,14 +108,14 @@ class Transfer(Record):
 class Combination(Record):
     """An assignment: a sum of fields with weights that are numbers."""
 
-    expression: Any
+    expression: Symbolic
 
 
 @dataclass(eq=False, kw_only=True)
 class Assembly(Record):
     """A form assembled into a number or a Cofunction."""
 
-    form: Any
+    form: ufl.BaseForm
     compiler_parameters: dict[str, Any] = field(default_factory=dict)
     bcs: list[fd.DirichletBC] = field(default_factory=list)  # where the result is set to zero
 
@@ -121,13 +124,13 @@ class Assembly(Record):
 class AdjointInterpolation(Assembly):
     """The assembled form, carried back by the transpose of an interpolation. Point sources are made like this."""
 
-    expression: Any  # in a test function alone
+    expression: Symbolic  # in a test function alone
     options: dict[str, Any]
 
 
 @dataclass(eq=False, kw_only=True)
 class Interpolation(Record):
-    expression: Any
+    expression: Symbolic
     options: dict[str, Any] = field(default_factory=dict)
     previous: Node | None = None  # shows through where a partial interpolation writes nothing
 
@@ -160,23 +163,23 @@ class DirichletRegion:
 
     path: Path
     markers: tuple[Any, ...]
-    custom: Any = None  # the user's condition, if it chooses its own nodes, as one that pins a pressure does
+    custom: fd.DirichletBC | None = None  # the user's, if it chooses its own nodes, as one that pins a pressure does
 
 
 @dataclass(eq=False)
 class Equation:
     """``lhs == rhs``, and how the model solved it. All steps of one solver share one."""
 
-    lhs: Any
-    rhs: Any  # None for a residual
-    unknown: Any
+    lhs: ufl.BaseForm
+    rhs: ufl.BaseForm | None  # None for a residual
+    unknown: fd.Function
     parameters: dict[str, Any]  # PETSc options, defaults included
     keywords: dict[str, Any]  # nullspaces and appctx
-    jacobian: Any  # only if the user gave one
-    preconditioner: Any
+    jacobian: ufl.BaseForm | None  # only if the user gave one
+    preconditioner: ufl.BaseForm | None
     compiler_parameters: dict[str, Any]
-    symbols: list[Any]  # of lhs, rhs and, for a single Newton step, the Jacobian
-    helpers: list[Any]  # further symbols, which only precondition
+    symbols: list[Symbol]  # of lhs, rhs and, for a single Newton step, the Jacobian
+    helpers: list[Symbol]  # further symbols, which only precondition
     single_step: bool  # one Newton step that does not solve the equation, so the guess is data
     is_projection: bool = False
     may_have_lost_preconditioner: bool = False  # the problem is gone, and only it knew whether it had a Jp
@@ -192,7 +195,7 @@ class Equation:
 class Solve(Record):
     equation: Equation
     conditions: list[tuple[DirichletRegion, Any]]  # each with its boundary value
-    unsettled: list[Any]  # symbols that entered or left a condition's value, at a time that the tape does not know
+    unsettled: list[Symbol]  # symbols that entered or left a condition's value, at a time that the tape does not know
     applies_bcs_first: bool = True  # to the unknown, before anything is assembled
     solution: fd.Function | None = None  # the user's Function, if `record` saw a restricted solver copy to it
     guess: Node = field(init=False)
@@ -218,7 +221,7 @@ def zeros_like(node: Node) -> Array:
     return np.zeros(layout_of(node).size)
 
 
-def expressions_of(record: Record) -> list[Any]:
+def expressions_of(record: Record) -> list[Symbolic]:
     """The UFL forms and expressions that a record evaluates."""
     if isinstance(record, Solve):
         found = [record.equation.lhs, record.equation.rhs, *(value for _, value in record.conditions)]

@@ -10,6 +10,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
+from pyadjoint import Tape
+from pyadjoint.block_variable import BlockVariable
 
 from ..support.parallel import anywhere
 from ..support.spaces import is_restricted, owned_values, plain_space, same_space
@@ -18,7 +20,7 @@ from .notes import note_of
 from .records import Record, Solve
 
 
-def find_copies(tape: Any, comm: MPI.Comm, described: list[list[Record]], also: list[Any]) -> dict[int, Any]:
+def find_copies(tape: Tape, comm: MPI.Comm, described: list[list[Record]], also: list[Any]) -> dict[int, Any]:
     """The user's Function, by the id of the private one. `described` holds the records of each block."""
     records = [record for group in described for record in group]
     solves = [record for record in records
@@ -47,15 +49,16 @@ def _equal(comm: MPI.Comm, first: Any, second: Any) -> bool:
     return not anywhere(comm, np.any(owned_values(first) != owned_values(second)))
 
 
-def _first_read_matches(tape: Any, comm: MPI.Comm, private: Any, candidates: list[Any]) -> list[Any]:
+def _first_read_matches(tape: Tape, comm: MPI.Comm, private: fd.Function,
+                        candidates: list[fd.Function]) -> list[fd.Function]:
     """For a copy that was overwritten since: the Functions that were read off the tape with the first solution."""
-    def value(variable: Any) -> Any:
+    def value(variable: BlockVariable) -> Any:
         saved = adapter.checkpoint(variable, tape)
         return None if saved is None else adapter.restored(variable, saved)
 
     written: set[Any] = set()
     matches: dict[int, Any] = {}
-    solution: Any = None
+    solution: fd.Function | None = None
     for block in tape.get_blocks():
         for variable in block.get_dependencies() if solution is not None else ():
             if variable not in written and any(variable.output is function for function in candidates):

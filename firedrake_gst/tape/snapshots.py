@@ -2,11 +2,13 @@
 from __future__ import annotations
 
 import difflib
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import firedrake as fd
-from pyadjoint import Control, stop_annotating
+from pyadjoint import Block, Control, Tape, stop_annotating
+from pyadjoint.block_variable import BlockVariable
 
 from ..errors import GSTError
 from ..support.parallel import Array
@@ -18,10 +20,10 @@ from . import adapter
 class Snapshot:
     """The value that a Function had at one point of the tape. Made by `snapshot`."""
 
-    function: Any
-    tape: Any
-    after: Any  # the last block at the time
-    variable: Any
+    function: fd.Function
+    tape: Tape
+    after: Block | None  # the last block at the time
+    variable: BlockVariable
     values: Array | None  # of the whole Function, because pyadjoint saves only what is read again
     evaluation: int  # the values hold until the tape is re-evaluated
 
@@ -29,24 +31,28 @@ class Snapshot:
         return f"snapshot({self.function.name()})"
 
 
-def pin(function: Any, tape: Any, keep_values: bool = False) -> Snapshot:
+Pointer: TypeAlias = fd.Function | Control | Snapshot
+EndLike: TypeAlias = Pointer | str | Sequence[Pointer | str]  # an input or an output, as a user gives it
+
+
+def pin(function: fd.Function, tape: Tape, keep_values: bool = False) -> Snapshot:
     whole, blocks = adapter.whole_function(function), tape.get_blocks()
     with stop_annotating():
         values = owned_values(whole).copy() if keep_values else None
     return Snapshot(function, tape, blocks[-1] if blocks else None, whole.block_variable, values, tape.recompute_count)
 
 
-def is_pinned(item: Any) -> bool:
+def is_pinned(item: Pointer) -> bool:
     return isinstance(item, (Snapshot, Control))
 
 
-def function_of(item: Any) -> Any:
+def function_of(item: Pointer) -> fd.Function:
     if isinstance(item, Snapshot):
         return item.function
     return item.control if isinstance(item, Control) else item
 
 
-def read_ends(given: Any, role: str, tape: Any) -> list[Any]:
+def read_ends(given: EndLike, role: str, tape: Tape) -> list[Pointer]:
     """Check one end of a propagator, and return it as a list of Functions, Controls and snapshots."""
     items = [_named(item, role, tape) if isinstance(item, str) else item for item in as_list(given)]
     if not items:
@@ -56,7 +62,7 @@ def read_ends(given: Any, role: str, tape: Any) -> list[Any]:
     return items
 
 
-def require_function(obj: Any, role: str) -> None:
+def require_function(obj: object, role: str) -> None:
     if isinstance(obj, (fd.Constant, float)):
         raise GSTError(f"{role} is a {type(obj).__name__}, which has no function space and so no norm. Hold the number "
                        "in a Function(FunctionSpace(mesh, 'R', 0)) in the model, and pass that.")
@@ -65,7 +71,7 @@ def require_function(obj: Any, role: str) -> None:
                        f"{type(obj).__name__}. For a piece of a Function use f.sub(i), and interpolate an expression.")
 
 
-def _named(name: str, role: str, tape: Any) -> Any:
+def _named(name: str, role: str, tape: Tape) -> fd.Function:
     functions = {id(obj): obj for block in tape.get_blocks()
                  for variable in (*block.get_dependencies(), *block.get_outputs())
                  if isinstance(obj := variable.output, fd.Function)}
@@ -86,7 +92,7 @@ def _named(name: str, role: str, tape: Any) -> Any:
     return matches[0]
 
 
-def _outermost(function: Any) -> Any:
+def _outermost(function: fd.Function) -> fd.Function:
     """The only subfunction of a plain Function is that Function under another name."""
     whole = adapter.whole_function(function)
     return whole if len(whole.function_space()) == 1 else function

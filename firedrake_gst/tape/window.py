@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import firedrake as fd
+from pyadjoint import Tape
 
 from ..support.spaces import FIELDS, name_of
 from .ends import input_end, output_end, without_guess
@@ -47,7 +48,7 @@ def leading_to(nodes: Iterable[Node], records: list[Record]) -> list[Record]:
 class Window:
     """The records through which the outputs depend on the inputs, in the order of the tape."""
 
-    def __init__(self, tape: Any, ic: list[Any], final: list[Any], last_note: Note | None = None,
+    def __init__(self, tape: Tape, ic: list[Any], final: list[Any], last_note: Note | None = None,
                  is_whole_tape: bool = False):
         """`is_whole_tape` says that the tape holds one call of a model, and nothing else."""
         self.is_whole_tape = is_whole_tape

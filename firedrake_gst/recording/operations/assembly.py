@@ -21,7 +21,7 @@ from .conditions import applied, present_values
 from .matrices import freeze, with_forms_for_matrices
 
 
-def _assemble(original: Callable[..., Any], form: Any, *args: Any, **options: Any) -> Any:
+def _assemble(original: Callable[..., Any], form: ufl.BaseForm, *args: Any, **options: Any) -> Any:
     if isinstance(form, ufl.core.expr.Expr) and not isinstance(form, ufl.BaseForm):
         with observed(symbols_and_meshes(form), []):  # a pointwise expression
             return original(form, *args, **options)
@@ -31,7 +31,7 @@ def _assemble(original: Callable[..., Any], form: Any, *args: Any, **options: An
     return _recorded(form, action, options, is_taped=True)
 
 
-def _use_assembler(original: Callable[..., Any], assembler: AbstractFormAssembler, tensor: Any = None,
+def _use_assembler(original: Callable[..., Any], assembler: AbstractFormAssembler, tensor: Field | None = None,
                    current_state: fd.Function | None = None) -> Any:
     options = {"tensor": tensor, "current_state": current_state, "bcs": assembler._bcs,
                "form_compiler_parameters": assembler._form_compiler_params,
@@ -40,13 +40,13 @@ def _use_assembler(original: Callable[..., Any], assembler: AbstractFormAssemble
     return _recorded(assembler._form, partial(original, assembler, tensor, current_state), options)
 
 
-def _use_interpolator(original: Callable[..., Any], interpolator: Interpolator, tensor: Any = None, *args: Any,
+def _use_interpolator(original: Callable[..., Any], interpolator: Interpolator, tensor: Field | None = None, *args: Any,
                       **kwargs: Any) -> Any:
     return _recorded(interpolator.ufl_interpolate, partial(original, interpolator, tensor, *args, **kwargs),
                      {"tensor": tensor})
 
 
-def _recorded(form: Any, action: Callable[[], Any], options: dict[str, Any], is_taped: bool = False) -> Any:
+def _recorded(form: ufl.BaseForm, action: Callable[[], Any], options: dict[str, Any], is_taped: bool = False) -> Any:
     """`is_taped` says that the action adds Firedrake's own block, which serves for a plain assembly."""
     tensor, is_diagonal = options.get("tensor"), options.get("diagonal")
     if len(form.arguments()) == 2 and not is_diagonal:
@@ -76,7 +76,7 @@ def _recorded(form: Any, action: Callable[[], Any], options: dict[str, Any], is_
     return result
 
 
-def _with_own_block(form: Any, action: Callable[[], Any], is_diagonal: bool) -> Field | AdjFloat:
+def _with_own_block(form: ufl.BaseForm, action: Callable[[], Any], is_diagonal: bool) -> Field | AdjFloat:
     block = None if is_diagonal else AssembleBlock(form)
     with stop_annotating():
         result = action()

@@ -19,7 +19,7 @@ from ...tape.records import Combination, Numbers
 from ..hooks import Hook
 from ..recorder import RepeatableBlock, add_block, observed, recording_hook, run_as_record, subsets_of
 from .constants import entries_of, is_plain, symbols_in
-from .numbers import first_name
+from .numbers import as_on_tape
 
 
 def _assign(original: Callable[..., Field], target: Field, value: Any, subset: op2.Subset | None = None,
@@ -30,7 +30,7 @@ def _assign(original: Callable[..., Field], target: Field, value: Any, subset: o
     if isinstance(value, (list, tuple, np.ndarray)):  # only a Real space takes these
         entries = entries_of(value)
         return run_as_record(Numbers(target=target, reads=symbols_in(entries), entries=entries), action, is_plain(value))
-    value = first_name(value)
+    value = as_on_tape(value)
     reads = [value] if isinstance(value, AdjFloat) else symbols(value)
     is_copy = type(value) is type(target) and value.function_space() == target.function_space()
     if subset is None and (isinstance(target, fd.Function) or is_copy):
@@ -56,7 +56,7 @@ def _update(terms: Callable[[Field, Any], Any], original: Callable[..., Field], 
     if isinstance(target, fd.Function) and not isinstance(other, AdjFloat):
         with observed(symbols(other), [target]):
             return original(target, other, **kwargs)
-    expression = terms(target, first_name(other))
+    expression = terms(target, as_on_tape(other))
     is_sum = isinstance(other, fd.Cofunction) and other.function_space() == target.function_space() and len(expression) > 1
     if not (is_sum or isinstance(other, Number)):
         with stop_annotating():  # Python tries something else, or else it is a write like any other

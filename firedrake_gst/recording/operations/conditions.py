@@ -8,7 +8,7 @@ from typing import Any
 import firedrake as fd
 
 from ...errors import GSTError
-from ...support.forms import symbols
+from ...support.forms import Symbolic, symbols
 from ...support.spaces import FIELDS, Field
 from ...tape import adapter
 from ...tape.records import Combination, Interpolation, Record, Symbol
@@ -33,7 +33,7 @@ def present_values(bcs: Iterable[fd.DirichletBC]) -> tuple[list[Any], list[Symbo
     return values, reads
 
 
-def applied(bc: fd.DirichletBC, function: Field, value: Any, minuend: Field | None = None) -> Record:
+def applied(bc: fd.DirichletBC, function: Field, value: Symbolic, minuend: Field | None = None) -> Record:
     """The record of writing `value`, or ``minuend - value``, to the nodes of a condition."""
     target = _piece(bc, function)
     if minuend is not None:

@@ -14,7 +14,7 @@ from pyadjoint import AdjFloat
 from ...support.forms import symbols
 from ...tape.records import Numbers
 from ..recorder import observed, recording_hook, run_as_record
-from .numbers import first_name, remember
+from .numbers import as_on_tape, remember
 
 
 def entries_of(value: Any) -> list[Any]:
@@ -25,7 +25,7 @@ def entries_of(value: Any) -> list[Any]:
         return entries_of(value.tolist())
     if isinstance(value, (list, tuple)):
         return [entry for item in value for entry in entries_of(item)]
-    return [first_name(value)]
+    return [as_on_tape(value)]
 
 
 def symbols_in(entries: list[Any]) -> list[Any]:

@@ -1,8 +1,6 @@
 """Assembled matrices, as forms over copies of the values that they were assembled with."""
 from __future__ import annotations
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 import ufl
@@ -35,9 +33,9 @@ def form_of(matrix: fd.MatrixBase) -> ufl.Form | None:
     return form
 
 
-def with_forms_for_matrices(form: Any) -> Any:
+def with_forms_for_matrices(form: ufl.BaseForm) -> ufl.BaseForm:
     """The same sum, with each product of a matrix and a Function written as a form."""
-    def rewritten(term: Any) -> Any:
+    def rewritten(term: ufl.BaseForm) -> ufl.BaseForm:
         if isinstance(term, ufl.Action):
             matrix, function = term.ufl_operands
             if isinstance(matrix, fd.MatrixBase) and isinstance(function, fd.Function) and not matrix.has_bcs:

@@ -25,7 +25,7 @@ class TracedValues(np.ndarray):
         return self.number if self.number is not None and not np.ndim(value) and value == self.number else value
 
 
-def first_name(value: Any) -> Any:
+def as_on_tape(value: Any) -> Any:
     """Of AdjFloats that stand for one value on the tape, the one that the tape knows. Anything else as it is."""
     return value.block_variable.output if isinstance(value, AdjFloat) else value
 

@@ -12,7 +12,7 @@ from pyadjoint import Block
 from pyop2 import op2
 
 from ...errors import GSTError
-from ...support.forms import symbols, weighted_terms
+from ...support.forms import Symbolic, symbols, weighted_terms
 from ...support.spaces import is_real, plain_space, same_space
 from ...support.versions import unknown_firedrake
 from ..notes import Note, RecordBlock, note_of
@@ -126,15 +126,15 @@ class BlockReader:
         return self._values[id(bc)]
 
 
-def _read_objects(block: Any) -> list[Any]:
+def _read_objects(block: Block) -> list[Any]:
     return [variable.output for variable in block.get_dependencies()]
 
 
-def _unsupported(block: Any, reason: str) -> Record:
+def _unsupported(block: Block, reason: str) -> Record:
     return Unsupported(target=block.get_outputs()[0].output, reads=_read_objects(block), reason=reason)
 
 
-def assignment(target: Any, expression: Any, reads: list[Any]) -> Record:
+def assignment(target: Any, expression: Symbolic, reads: list[Any]) -> Record:
     fields = [read for read in reads if isinstance(read, fd.Function) and not is_real(read.function_space())]
     if fields and not same_space(plain_space(fields[0].function_space()), plain_space(target.function_space())):
         # Between a mesh and its submesh.
@@ -142,7 +142,7 @@ def assignment(target: Any, expression: Any, reads: list[Any]) -> Record:
     return Combination(target=target, reads=reads, expression=expression)
 
 
-def _assembly(target: Any, form: Any, note: Note | None) -> Record | None:
+def _assembly(target: Any, form: ufl.BaseForm, note: Note | None) -> Record | None:
     parameters, bcs = assembly_settings(form) if note is None else (note.compiler_parameters or {}, note.bcs)
     if isinstance(form, ufl.Interpolate):
         dual, expression = form.argument_slots()
@@ -157,28 +157,28 @@ def _assembly(target: Any, form: Any, note: Note | None) -> Record | None:
     return Assembly(target=target, reads=symbols(form), form=form, compiler_parameters=parameters, bcs=bcs)
 
 
-def _is_plain_sum(form: Any) -> bool:
+def _is_plain_sum(form: ufl.BaseForm) -> bool:
     return all(isinstance(term, (ufl.Form, ufl.Cofunction)) for _, term in weighted_terms(form))
 
 
-def merged_variables(block: Any) -> tuple[Any, Any] | None:
+def merged_variables(block: Block) -> tuple[Any, Any] | None:
     """For the block that follows a write to a subfunction: the parent's variables before and after."""
     if kind_of(block) == "FunctionMergeBlock":
         return block.get_dependencies()[1], block.get_outputs()[0]
     return None
 
 
-def saves_after_writing(block: Any) -> bool:
+def saves_after_writing(block: Block) -> bool:
     """Whether Firedrake may record this block's inputs only once it has overwritten its target, as for ``+=``."""
     return kind_of(block) == "AssembleBlock" or (kind_of(block) == "FunctionAssignBlock" and block.expr is not None)
 
 
-def is_differentiable(block: Any) -> bool:
+def is_differentiable(block: Block) -> bool:
     kind = type(block)
     return all(getattr(kind, name) is not getattr(Block, name)
                or getattr(kind, f"{name}_component") is not getattr(Block, f"{name}_component")
                for name in ("evaluate_tlm", "evaluate_adj"))
 
 
-def is_firedrakes(block: Any) -> bool:
+def is_firedrakes(block: Block) -> bool:
     return kind_of(block) is not None

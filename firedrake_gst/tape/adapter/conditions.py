@@ -8,14 +8,14 @@ import firedrake as fd
 import numpy as np
 from firedrake.interpolation import Interpolator
 
-from ...support.forms import symbols
+from ...support.forms import Symbolic, symbols
 from ...support.parallel import anywhere
 from ..records import (
     DirichletRegion,
 )
 
 
-def region_of(bc: Any, levels: int) -> DirichletRegion:
+def region_of(bc: fd.DirichletBC, levels: int) -> DirichletRegion:
     """Where a condition holds, within the space that is so many levels above its own."""
     path, space = bc._indices[len(bc._indices) - levels:], bc.function_space()
     with suppress(LookupError):  # a condition that is given its nodes may have a marker that the mesh lacks
@@ -25,11 +25,11 @@ def region_of(bc: Any, levels: int) -> DirichletRegion:
     return DirichletRegion(path, (), bc)
 
 
-def flattened(bcs: Any) -> list[Any]:
+def flattened(bcs: Any) -> list[fd.DirichletBC]:
     return [bc for item in bcs for bc in (flattened(item) if isinstance(item, (list, tuple)) else [item])]
 
 
-def boundary_value(bc: Any) -> Any:
+def boundary_value(bc: fd.DirichletBC) -> Symbolic:
     # An expression is kept as its interpolant, and the original is the one that shows what it depends on.
     update = getattr(bc, "_function_arg_update", None)
     if update is None:
@@ -38,7 +38,7 @@ def boundary_value(bc: Any) -> Any:
     return maker.operand if isinstance(maker, Interpolator) else maker.source
 
 
-def unsettled_symbols(bc: Any, value: Any) -> list[Any]:
+def unsettled_symbols(bc: fd.DirichletBC, value: Symbolic) -> list[Any]:
     first = bc._ad_args[1] if len(bc._ad_args) > 1 else bc._original_arg
     before = {id(symbol): symbol for symbol in symbols(*flattened([first]))}
     after = {id(symbol): symbol for symbol in symbols(value)}

@@ -3,23 +3,24 @@ from __future__ import annotations
 
 from typing import Any
 
+import firedrake as fd
 from firedrake.adjoint_utils import blocks
 from pyop2 import op2
 
-from ...support.spaces import FIELDS
+from ...support.spaces import FIELDS, Space
 from ..records import (
     Path,
 )
 
 
-def space_path(space: Any) -> Path:
+def space_path(space: Space) -> Path:
     """The indices that lead from the outermost space to this piece of it."""
     if space.parent is None:
         return ()
     return *space_path(space.parent), space.index if space.component is None else space.component
 
 
-def storage(function: Any) -> tuple[list[Any], int | None]:
+def storage(function: fd.Function) -> tuple[list[Any], int | None]:
     """The arrays that hold a Function's values, and the component if it is a view of just one."""
     dat = function.dat
     if isinstance(dat, op2.DatView):
@@ -27,7 +28,7 @@ def storage(function: Any) -> tuple[list[Any], int | None]:
     return list(dat), None
 
 
-def whole_function(function: Any) -> Any:
+def whole_function(function: fd.Function) -> fd.Function:
     """The Function that this one is a subfunction of, or else itself."""
     while isinstance(function, FIELDS) and function.block_class is blocks.SubfunctionBlock:
         function = function._ad_args[0]

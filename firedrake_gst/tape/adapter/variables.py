@@ -11,11 +11,11 @@ from pyadjoint import Control, OverloadedType, ReducedFunctional, Tape
 from pyadjoint.block_variable import BlockVariable
 
 
-def has_schedule(tape: Any) -> bool:
+def has_schedule(tape: Tape) -> bool:
     return tape._checkpoint_manager is not None
 
 
-def checkpoint(variable: Any, tape: Any, follow_copies: bool = False) -> Any:
+def checkpoint(variable: BlockVariable, tape: Tape, follow_copies: bool = False) -> Any:
     """What the tape saved for a block variable, or None. A plain copy only points at its source."""
     saved = variable.checkpoint
     if saved is None and has_schedule(tape):
@@ -25,13 +25,13 @@ def checkpoint(variable: Any, tape: Any, follow_copies: bool = False) -> Any:
     return saved
 
 
-def restored(variable: Any, saved: Any) -> Any:
+def restored(variable: BlockVariable, saved: Any) -> Any:
     """A checkpoint as a value, read from disk if that is where it is."""
     return variable.output._ad_restore_at_checkpoint(saved)
 
 
 @contextmanager
-def lent(variables: list[Any], values: Mapping[Any, Any]) -> Iterator[None]:
+def lent(variables: list[BlockVariable], values: Mapping[Any, Any]) -> Iterator[None]:
     """Lend block variables out with no derivatives and with the given values, and put everything back after."""
     names = "_checkpoint", "tlm_value", "adj_value", "is_control_dependent"
     before = [[getattr(variable, name) for name in names] for variable in variables]
@@ -77,7 +77,7 @@ def is_inherited(variable: BlockVariable, tape: Tape) -> bool:
     return not tape.recompute_count and getattr(variable, "gst_recording", ours) is not ours
 
 
-def reduced_functional(output: Any, inputs: list[Any], tape: Any) -> Any:
+def reduced_functional(output: BlockVariable, inputs: list[BlockVariable], tape: Tape) -> ReducedFunctional:
     """A `ReducedFunctional` between block variables that need not be the latest of their Functions."""
     controls = [Control(variable.output) for variable in inputs]
     for control, variable in zip(controls, inputs):
