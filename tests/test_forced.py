@@ -355,3 +355,14 @@ def test_an_ensemble_shares_the_frequencies(folder, monkeypatch):
         compute_resolvent(other.L, frequencies, flow.dt, ensemble=ensemble)
     with pytest.raises(GSTError, match="ensemble.comm"):
         compute_resolvent(flows.convection().L, frequencies, flow.dt, ensemble=ensemble)
+
+
+@pytest.mark.parallel([1, 2])
+def test_stiff_modes_that_flip_within_the_window_get_a_warning():
+    stiff = flows.convection(dt=0.1, growth=0.0, cells=64, viscosity=1.0, steps=2)
+    with pytest.warns(GSTWarning, match="changes its sign"):
+        result = compute_resolvent(stiff.L, [0], stiff.dt, solver_parameters={"eps_tol": 1e-2}, **stiff.options)
+    assert result.sigma[0, 0] > 10*dense_gains(stiff, [0], 1)[0, 0]
+    mild = flows.convection(steps=2)
+    result = compute_resolvent(mild.L, [0, 1], mild.dt, **mild.options)
+    assert result.sigma == pytest.approx(dense_gains(mild, [0, 1], 1), rel=1e-2)

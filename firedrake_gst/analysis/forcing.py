@@ -12,8 +12,9 @@ from ..norms.admissible import InputNorm
 from ..norms.constraints import Conditions, ConstraintForms
 from ..norms.norm import Norm, NormLike
 from ..propagator import Propagator, engine_of
+from ..response.flips import has_flipping_pattern
 from ..response.step import SteadyStep, root_of
-from ..support.parallel import anywhere
+from ..support.parallel import Array, anywhere
 from ..support.reporting import event, require_progress
 
 
@@ -53,6 +54,11 @@ class ForcedProblem:
             self.warn(comm, "The state holds several time levels, and a forcing kicks each on its own, so the values are "
                             "not those of the continuous equations. Record one step of a one-step scheme, such as "
                             "Crank-Nicolson, about the same base state.")
+
+    def warn_of_false_patterns(self, comm: MPI.Comm, responses: Array) -> None:
+        if anywhere(comm, has_flipping_pattern(self.step.engine, responses, self.outer.length)):
+            self.warn(comm, "A pattern changes its sign from one recorded step to the next, as a stiff mode does under "
+                            "Crank-Nicolson. Over the whole window it looks slow, so its value is false. Record one step.")
 
     def _has_time_levels(self) -> bool:
         """Whether the step copies one field into another."""

@@ -93,6 +93,8 @@ def compute_resolvent(L: Propagator, frequencies: float | Iterable[float], horiz
         team.gather(partial(problem.prepare, team.everyone))
         with event("Resolvent"), Progress(team.everyone, "Resolvent", problem.progress) as report:
             failure = curve.complete(distinct, report)
+        if slowest := curve.finished.get(distinct[0]):
+            problem.warn_of_false_patterns(team.everyone, slowest.responses.real + slowest.responses.imag)
     result = Resolvent([curve.gains(frequency) for frequency in wanted if abs(frequency) in curve.finished],
                        problem.horizon, sum(gains.products for gains in curve.finished.values()))
     if not result.sigma.all():

@@ -98,6 +98,7 @@ def stochastic_optimals(L: Propagator, n: int, horizon: float, ic_norm: NormLike
                 eofs = of_eofs.solve(Operator(side, side, form, form), report, file=log)
     # P X e, unlike e, also has the part of a pattern that the final norm does not see.
     patterns = eofs.responses/np.where(eofs.sigma > 0, eofs.sigma, 1)[:, None]
+    problem.warn_of_false_patterns(step.comm, patterns)
     result = StochasticOptimals(optimals.sigma**2, [side.functions(row, "optimal") for row in optimals.vectors],
                                 eofs.sigma**2, [side.functions(row, "eof") for row in patterns], problem.horizon, duration,
                                 optimals.products + eofs.products)
