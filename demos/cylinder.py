@@ -18,10 +18,10 @@ from firedrake_gst import Propagator, compute_modes, plot
 # A periodic strip, wrapped around a cylinder of diameter one and stretched to [-40, 80] x [-40, 40].
 strip = PeriodicRectangleMesh(10*args.cells, 8*args.cells, 10, 8, direction="x", quadrilateral=True)
 around, outwards = SpatialCoordinate(strip)
-is_upstream = Function(FunctionSpace(strip, "HDiv Trace", 0)).interpolate(
-    conditional(And(abs(around - 5) < 1, outwards > 8 - 1e-9), 1, 0))
-CYLINDER, INFLOW = 3, 5
-mesh = RelabeledMesh(strip, [is_upstream], [INFLOW])
+CYLINDER, INFLOW = 5, 6
+markers = [Function(FunctionSpace(strip, "HDiv Trace", 0)).interpolate(conditional(where, 1, 0))
+           for where in (outwards < 1e-9, And(abs(around - 5) < 1, outwards > 8 - 1e-9))]
+mesh = RelabeledMesh(strip, markers, [CYLINDER, INFLOW])
 around, outwards = mesh.coordinates.dat.data.T.copy()
 side = np.minimum(around, 10 - around)
 edge = np.column_stack([np.interp(side, [0, 2, 3, 4, 5], [80, 80, 10, -40, -40]),

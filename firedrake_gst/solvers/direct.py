@@ -25,9 +25,11 @@ class BorderedFactor(Chain):
     def __init__(self, factor: Factor, correction: LowRank):
         super().__init__([factor, Sum(Scaling(), correction)])
         self.factor, self.nbytes = factor, factor.nbytes + 2*correction.left.nbytes
+        self.owns_factor = True  # until a successor recycles it
 
     def destroy(self) -> None:
-        self.factor.destroy()
+        if self.owns_factor:
+            self.factor.destroy()
 
 
 class DirectSolver:
@@ -40,14 +42,16 @@ class DirectSolver:
 
     def factorise(self, point: Point, recycled: Factor | BorderedFactor | None = None) -> Factor | BorderedFactor:
         scales, matrix = self._jacobian.scales(point), self._jacobian.matrix(point)
-        recycled = recycled.factor if isinstance(recycled, BorderedFactor) else recycled
+        reusable = recycled.factor if isinstance(recycled, BorderedFactor) else recycled
         if self._nullspaces.modes is None:
-            return self._factoriser(matrix, recycled, scales)
+            return self._factoriser(matrix, reusable, scales)
         border = Border(self._nullspaces, scales)
         if self._pins is None:
             self._pins = pins(border.modes/scales.units, self._jacobian.layout)
         with _added_to_diagonal(matrix, self._pins.sum(axis=0)/(scales.weights*scales.units)):
-            factor = self._factoriser(matrix, recycled, scales)
+            factor = self._factoriser(matrix, reusable, scales)
+        if isinstance(recycled, BorderedFactor):
+            recycled.owns_factor = factor is not reusable
         return BorderedFactor(factor, _unpinning(factor, border, self._pins, scales))
 
     def sparse_inverse(self, point: Point) -> Factor | None:
