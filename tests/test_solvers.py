@@ -8,7 +8,7 @@ import pytest
 from cases import field, inverses, kinds, models, oracle
 from cases.field import EXACT
 from firedrake import *
-from helpers import EXPECTED, named, random_like, recorded, watched_run
+from helpers import EXPECTED, named, random_like, recorded, run_python, watched_run
 
 from firedrake_gst import GSTError, Propagator, compute_gst, verify
 from firedrake_gst.errors import GSTWarning
@@ -321,22 +321,26 @@ def test_options_are_read_as_petsc_reads_them(large, parameters):
     assert_derivative(partial(inverses.diffusion, parameters, start=1.0))
 
 
-@pytest.mark.parametrize("as_object", [False, True])
-def test_options_from_the_command_line_with_an_empty_prefix(as_object):
+def assert_derivatives_with_an_empty_prefix():
     V, x, ic = models.line()
     start = ic.copy(deepcopy=True)
 
-    def run(ic):
+    def run(as_object, ic):
         new = Function(V).assign(start)
         if as_object:
-            problem = NonlinearVariationalProblem(models.burgers_form(new, ic), new)
-            NonlinearVariationalSolver(problem, options_prefix="").solve()
+            solver = NonlinearVariationalSolver(NonlinearVariationalProblem(models.burgers_form(new, ic), new),
+                                                options_prefix="")
+            solver.solve()
+            assert solver.snes.getType() == "ksponly"
         else:
             solve(models.burgers_form(new, ic) == 0, new, options_prefix="")
         return new
 
-    PETSc.Options()["snes_type"] = "ksponly"
-    try:
-        assert_derivative(lambda: (ic, run))
-    finally:
-        del PETSc.Options()["snes_type"]
+    assert_derivative(lambda: (ic, partial(run, False)))
+    assert_derivative(lambda: (ic, partial(run, True)))
+
+
+def test_options_from_the_command_line_with_an_empty_prefix(tmp_path):
+    script = tmp_path/"script.py"
+    script.write_text("import test_solvers\ntest_solvers.assert_derivatives_with_an_empty_prefix()\nprint('agree')")
+    assert "agree" in run_python(script, "-snes_type", "ksponly")

@@ -16,6 +16,7 @@ from firedrake_gst.restart.journal import Journal
 from firedrake_gst.results.triplets import Triplet
 from firedrake_gst.support.sampling import Samples
 from firedrake_gst.support.spaces import Side, vector_values
+from firedrake_gst.support.versions import WRITES_POINTS
 
 NOT_SYMMETRIC = "lopsided quadrature", "cube iso"
 NAMES = [name for name in elements.SPACES if name not in NOT_SYMMETRIC] if os.environ.get("GST_ALL_SPACES") else [
@@ -73,8 +74,12 @@ def test_unknowns_come_back_and_are_drawn(tmp_path, name):
     loaded = load_gst(tmp_path/"result.h5")
     if name != "stations":  # which are numbered anew
         assert vector_values(loaded[0].final) == pytest.approx(vector_values(f), abs=1e-12)
-    loaded.write_vtk(tmp_path/"result.pvd")
-    assert b'Name="final' in (tmp_path/"result"/"result_0.vtu").read_bytes()
+    if name == "stations" and not WRITES_POINTS:
+        with pytest.raises(GSTError, match="VertexOnlyMesh for ParaView"):
+            loaded.write_vtk(tmp_path/"result.pvd")
+    else:
+        loaded.write_vtk(tmp_path/"result.pvd")
+        assert b'Name="final' in (tmp_path/"result"/"result_0.vtu").read_bytes()
     if f.function_space().mesh().geometric_dimension == 2:
         assert all(panel.images[0].get_array().count() > 100 for panel in plot.fields({"f": f}))
         plt.close("all")

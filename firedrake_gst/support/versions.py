@@ -3,7 +3,8 @@ from __future__ import annotations
 
 from importlib.metadata import version
 
-SUPPORTED = "2026.10"
+SUPPORTED = "2026.4 and 2026.10"
+WRITES_POINTS = not version("firedrake").startswith("2026.4.")  # to a VTKFile
 
 
 def unknown_firedrake(what: str) -> str:

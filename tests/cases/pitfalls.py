@@ -272,7 +272,7 @@ def condition_given_new_values():
     return ic, run
 
 
-@refused("step 1 .*Slate")
+@refused("step 1 .*[Ss]late")
 def slate_expression():
     V, x, ic = line(6, "DG", 1)
     v = TestFunction(V)
