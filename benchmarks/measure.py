@@ -17,7 +17,7 @@ from problems import PROBLEMS, annotation, timed
 from firedrake_gst import GSTError, Propagator, compute_gst, record
 
 problem, parts, memory = PROBLEMS[request["name"]], request["parts"], request.get("memory")
-OVERHEAD_ROUNDS = 3
+OVERHEAD_ROUNDS = 7
 
 
 def resident(field):

@@ -9,6 +9,7 @@ from pathlib import Path
 
 PAPER = "burgers", "salt", "cahn-hilliard", "soliton"
 KINDS = "explicit DG", "projection flow", "multigrid", "long wave", "convection"
+SHORTER_FOR_PYADJOINT = {"long wave": {"steps": 100}}  # its sweeps through all steps take many minutes
 MIB = 2**20
 ENVIRONMENT = os.environ | {"FIREDRAKE_DISABLE_OPTIONS_LEFT": "1"}
 
@@ -29,7 +30,13 @@ def table(title, headings, rows):
 
 
 def in_full(name):
-    return measure(name, "whole", "sweeps", "pyadjoint", "function")
+    return measure(name, "whole", "sweeps", "function", *["pyadjoint"]*(name not in SHORTER_FOR_PYADJOINT))
+
+
+def pyadjoints_product(name):
+    shorter = SHORTER_FOR_PYADJOINT.get(name)
+    found = measure(name, "pyadjoint", **shorter) if shorter else in_full(name)
+    return product(found["pyadjoint"], found["forward"]) if found["pyadjoint"] else "refused"
 
 
 def product(found, forward):
@@ -48,8 +55,7 @@ def costs(found):
 def cost_table(title, names):
     def row(name):
         found = in_full(name)
-        theirs = product(found["pyadjoint"], found["forward"]) if found["pyadjoint"] else "refused"
-        return [name, *costs(found), found["function"]/found["forward"], theirs, f"{found['sigma']:.8g}"]
+        return [name, *costs(found), found["function"]/found["forward"], pyadjoints_product(name), f"{found['sigma']:.8g}"]
     table(title, ["Problem", *COSTS, "Function form", "One product by pyadjoint", "σ₁"], map(row, names))
 
 
@@ -71,7 +77,8 @@ def recording():
 
 def ranks():
     table("Two ranks against one", ["Problem", "Speed-up of the forward run", "Speed-up of the whole call"],
-          ([name, *(in_full(name)[phase]/measure(name, "whole", ranks=2)[phase] for phase in ("forward", "whole"))]
+          ([name, *(measure(name, "whole")[phase]/measure(name, "whole", ranks=2)[phase]
+                    for phase in ("forward", "whole"))]
            for name in ("salt", "explicit DG", "projection flow", "multigrid")))
 
 

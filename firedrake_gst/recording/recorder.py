@@ -98,6 +98,8 @@ def symbols_and_meshes(*expressions: Symbolic) -> list[Symbol]:
     """All that a kernel for these forms or expressions reads. A form keeps the answer."""
     found: list[Symbol] = []
     for expression in expressions:
+        if expression is None:
+            continue
         cache = expression._cache if isinstance(expression, ufl.Form) else {}
         if __name__ not in cache:
             own = symbols(expression)

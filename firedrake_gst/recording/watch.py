@@ -41,9 +41,14 @@ class Watched:
     array: DataCarrier
     number: int
     owner: Symbol
+    rows: int  # that this rank owns
     values: bytes
     is_numbers: bool  # the values are plain numbers, which no operation has computed
     write: str | None = None  # the line of a write that has not been noted yet
+
+    def current(self) -> bytes:
+        """As ``data_ro`` gives them, whose checks would be much of the cost of watching a cheap step."""
+        return self.array._data[:self.rows].tobytes()
 
     def sighting(self, write: str | None = None, is_held: bool = False) -> Sighting:
         return Sighting(self.array, self.number, self.owner, np.frombuffer(self.values, self.array.dtype), write, is_held)
@@ -71,6 +76,7 @@ class Watch:
         self.observer: Observer | None = None
         self.blocks_seen = 0
         self._groups: dict[int, tuple[Symbol, list[Watched]]] = {}
+        self._written: dict[int, tuple[list[Watched], bool]] = {}
         self._pending: list[Sighting] = []
         self._line = "the start"  # of the latest note
 
@@ -78,17 +84,21 @@ class Watch:
         """Before these are read or written."""
         for symbol in symbols:
             for watched in self.group(symbol):
-                self._compare(watched)
+                if watched.write or self.observer is not None or watched.current() != watched.values:
+                    self._compare(watched)
 
     def accept(self, symbols: Iterable[Symbol], is_numbers: bool = False) -> None:
         """After a recorded operation has written to these."""
         for symbol in symbols:
-            written, component = adapter.storage(symbol)
-            self.group(symbol)
-            for watched in (self.arrays[id(array)] for array in written):
-                watched.is_numbers, watched.write = is_numbers and component is None, None
+            if id(symbol) not in self._written:
+                self.group(symbol)  # which keeps the symbol alive, and so its id
+                arrays, component = adapter.storage(symbol)
+                self._written[id(symbol)] = [self.arrays[id(array)] for array in arrays], component is None
+            written, is_whole = self._written[id(symbol)]
+            for watched in written:
+                watched.is_numbers, watched.write = is_numbers and is_whole, None
                 is_held = self.observer is not None and self.observer.hold(watched)
-                watched.values = watched.array.data_ro.tobytes()
+                watched.values = watched.current()
                 if is_held:
                     self._pending.append(watched.sighting(f"at {self._line}", is_held=True))
 
@@ -117,7 +127,7 @@ class Watch:
         self._pending = []
 
     def has_changed(self, symbol: Symbol) -> bool:
-        return any(watched.write or watched.array.data_ro.tobytes() != watched.values for watched in self.group(symbol))
+        return any(watched.write or watched.current() != watched.values for watched in self.group(symbol))
 
     def group(self, symbol: Symbol) -> list[Watched]:
         """The arrays of the whole Function that the symbol is a piece of."""
@@ -128,18 +138,18 @@ class Watch:
     def _meet(self, owner: Symbol) -> Iterator[Watched]:
         for array in adapter.storage(owner)[0]:
             if id(array) not in self.arrays:
-                watched = Watched(array, len(self.arrays), owner, b"", not isinstance(array, op2.Dat))
+                watched = Watched(array, len(self.arrays), owner, len(array.data_ro), b"", not isinstance(array, op2.Dat))
                 self.arrays[id(array)] = watched
                 if self.observer is not None:
                     self.observer.meet(watched)
                     self.observer.hold(watched)
-                watched.values = array.data_ro.tobytes()
+                watched.values = watched.current()
                 self._pending.append(watched.sighting())
             yield self.arrays[id(array)]
 
     def _compare(self, watched: Watched) -> None:
         write, is_held = watched.write, self.observer is not None and self.observer.hold(watched)
-        values = watched.array.data_ro.tobytes()
+        values = watched.current()
         if write or values != watched.values:
             watched.values, watched.write = values, None
             watched.is_numbers = not isinstance(watched.array, op2.Dat)

@@ -40,10 +40,11 @@ def _terminals(expression: ufl.core.expr.Expr) -> Iterable[fd.Function | fd.Cons
     found, pending, visited = [], [expression], set()
     while pending:
         node = pending.pop()
-        if isinstance(node, ufl.BaseForm):  # an operator, with operands of its own kind
+        if node._ufl_is_terminal_:
+            if isinstance(node, (fd.Function, fd.Constant)):
+                found.append(node)
+        elif isinstance(node, ufl.BaseForm):  # an operator, with operands of its own kind
             return extract_type(expression, (fd.Function, fd.Constant))
-        if isinstance(node, (fd.Function, fd.Constant)):
-            found.append(node)
         elif id(node) not in visited:
             visited.add(id(node))
             pending += node.ufl_operands

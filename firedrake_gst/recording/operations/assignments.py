@@ -31,11 +31,11 @@ def _assign(original: Callable[..., Field], target: Field, value: Any, subset: o
         entries = entries_of(value)
         return run_as_record(Numbers(target=target, reads=symbols_in(entries), entries=entries), action, is_plain(value))
     value = as_on_tape(value)
-    reads = [value] if isinstance(value, AdjFloat) else symbols(value)
-    is_copy = type(value) is type(target) and value.function_space() == target.function_space()
-    if subset is None and (isinstance(target, fd.Function) or is_copy):
+    if subset is None and (isinstance(target, fd.Function) or (
+            type(value) is type(target) and value.function_space() == target.function_space())):
         with observed(symbols(value), [target], is_plain(value)):
             return action()
+    reads = [value] if isinstance(value, AdjFloat) else symbols(value)
     record = adapter.assignment(target, value, reads)
     record.subset = subsets_of(subset)
     return run_as_record(record, action, subset is None and is_plain(value))
