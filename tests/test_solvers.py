@@ -120,9 +120,23 @@ def test_a_rough_projection_at_rest_under_record():
         Propagator.between(*watched_run(field.rough_projection_at_rest))
 
 
-def test_a_projection_at_rest_with_unknown_options_is_not_silent():
-    with pytest.warns(GSTWarning, match="options of project"):
+def projected_at_rest(options):
+    V = FunctionSpace(UnitIntervalMesh(8), "CG", 1)
+    return Function(V), lambda ic: Function(V).project(2*ic, solver_parameters=options)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_rough_projection_at_rest_after_continue_annotation():
+    with pytest.raises(GSTError, match=r"line \d+ of field.py is no inverse of its matrix"):
         Propagator.between(*recorded(field.rough_projection_at_rest))
+
+
+@pytest.mark.parametrize("options, is_exact", [({"ksp_type": "preonly", "pc_type": "jacobi"}, False), (EXACT, True),
+                                               ({"ksp_rtol": 1e-4, "pc_type": "jacobi"}, True)])
+def test_the_options_of_a_projection_at_rest_are_tried(options, is_exact):
+    ic, run = projected_at_rest(options)
+    with pytest.warns(GSTWarning, match="options of project") if is_exact else pytest.raises(GSTError, match="no inverse"):
+        assert compute_gst(*recorded(lambda: (ic, run))).sigma == pytest.approx([2], rel=1e-8)
 
 
 def test_a_large_plain_projection_at_rest(large):

@@ -10,7 +10,6 @@ from ..solvers.jacobian import Point
 from ..solvers.model_solver import Stop
 from ..solvers.nullspaces import row_lengths
 from ..solvers.performance import EXACT, Performance, performance
-from ..solvers.system import Method
 from ..steps.operations import operation_of
 from ..steps.solve import SolveOperation, SolveStep
 from ..steps.step import Step
@@ -18,12 +17,11 @@ from ..steps.trajectory import Trajectory
 from ..support.parallel import Array, generator
 from ..support.spaces import field_lengths
 from ..tape.ends import Ends
+from .projections import audit_projection
+from .tolerances import LOOSEST, TOLERANCE_MARGIN
 
-LOOSEST = 3e-2  # the largest relative error that a solver's tolerance excuses
-TOLERANCE_MARGIN = 100  # by how much an error may exceed the tolerance, which is on a residual
 UNNAMED_TOLERANCE = 1e-5  # PETSc's, for an inner solver that the options do not mention
 NOISE_MARGIN = 30  # an error that is this much more than the solver's noise is a bias
-AT_REST = 1e-9  # a solve that changes its guess by less shows nothing of its solver
 SEEN = 1e-6  # the part of an output field that may come from a nullspace
 
 
@@ -35,8 +33,8 @@ def audit_solvers(trajectory: Trajectory, steps: Sequence[Step], source: Ends, t
             continue
         with naming_step(trajectory.window.label(step.record)):
             found = require_solving_once(solve, solve.point(trajectory))
-        if solve.record.equation.is_projection:
-            _warn_of_unknown_options(trajectory, solve, step)
+            if solve.record.equation.is_projection:
+                audit_projection(trajectory, solve, step)
         if solve.record.equation.may_have_lost_preconditioner:
             _warn_of_lost_preconditioner(trajectory, solve, step)
         if found and _keeps_null_part(solve, step, found):
@@ -86,22 +84,6 @@ def require_solving(solve: SolveOperation, found: Performance) -> None:
         "does not solve the equation that the tape holds. That comes of preonly with an inexact preconditioner or with "
         "the LU of another form (Jp, aP), of a fixed number of iterations, or of a very loose tolerance. Iterate to a "
         "tolerance, or write the approximation as the equation, such as a lumped mass by its own quadrature.")
-
-
-def _warn_of_unknown_options(trajectory: Trajectory, solve: SolveOperation, step: SolveStep) -> None:
-    """Firedrake inverts the mass of a discontinuous space exactly, whatever the options."""
-    if step.solver.method is Method.SPARSE_INVERSE:
-        return
-    record, layout = solve.record, solve.layout
-    solution = trajectory[record.output]
-    change, size = (field_lengths(layout.comm, layout.fields, values)
-                    for values in (solution - trajectory[record.guess], solution))
-    if np.all(change <= AT_REST*size):
-        trajectory.context.shared("a projection is at rest", lambda: warn(
-            layout.comm,
-            f"In {trajectory.window.label(record)}: the tape drops the solver options of project, and a state at rest "
-            "cannot show whether they solve the projection. It is taken to be exact. Run the model under record(), "
-            "which keeps the options."))
 
 
 def _warn_of_lost_preconditioner(trajectory: Trajectory, solve: SolveOperation, step: SolveStep) -> None:

@@ -13,9 +13,9 @@ from ..steps.step import Step
 from ..support.parallel import Array, generator
 from ..tape.records import Node, layout_of
 from ..templates.state import State, Trial
-from .solvers import LOOSEST, TOLERANCE_MARGIN, require_solving, require_solving_once
+from .solvers import require_solving, require_solving_once
+from .tolerances import LOOSEST, TIGHTEST, TOLERANCE_MARGIN, excused_error
 
-TIGHTEST = 1e-5  # a relative error below this is never refused
 STABLE_RESIDUAL = 1e-14  # beside the terms of its equation; this needs no solve to be judged
 ROUNDING = 1e-12  # by this fraction rounding may have changed each term
 SHAKE = 1e-7  # the relative change of the data that shows how large those terms are
@@ -38,8 +38,7 @@ class _Audit:
         self._scales = solve.system.jacobian.scales(self._point)
         self._solution = state[self._record.output]
         self._sizes = self._scales.lengths(self._solution)
-        excused = min(max(TOLERANCE_MARGIN*solve.options.tolerance, TIGHTEST), LOOSEST)
-        self._allowed = max(excused, solve.context.accepted_misfit)*self._sizes
+        self._allowed = max(excused_error(solve.options.tolerance), solve.context.accepted_misfit)*self._sizes
         # If the result depends on the guess, it is not the solution of the equation, but what one step from there gives.
         self._is_one_step = step.solver.depends_on_guess and solve.options.is_one_linear_solve
 

@@ -15,14 +15,15 @@ def users_line() -> str:
     """The innermost line that is neither ours, nor Firedrake's, nor that of an installed package."""
     frame: FrameType | None = sys._getframe(1)
     while frame is not None:
-        if name := _script(frame.f_code.co_filename, frame.f_globals.get("__name__") or ""):
+        if name := script_name(frame.f_code.co_filename, frame.f_globals.get("__name__") or ""):
             return f"line {frame.f_lineno} of {name}"
         frame = frame.f_back
     return "an unknown line"
 
 
 @cache
-def _script(path: str, module: str) -> str | None:
+def script_name(path: str, module: str) -> str | None:
+    """None for a file that is not the user's own."""
     is_library = (module.partition(".")[0] in STACK or path.startswith((*INSTALLED, "<frozen", "<decorator"))
                   or "site-packages" in path)
     return None if is_library else os.path.basename(path)
