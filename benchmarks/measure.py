@@ -2,10 +2,12 @@
 
 Usage: measure.py '{"name": "salt", "arguments": {"cells": 20}, "parts": ["whole", "sweeps"], "memory": null}'
 """
+import gc
 import json
 import re
 import sys
 from pathlib import Path
+from statistics import median
 
 request = json.loads(sys.argv.pop())
 
@@ -17,7 +19,7 @@ from problems import PROBLEMS, annotation, timed
 from firedrake_gst import GSTError, Propagator, compute_gst, record
 
 problem, parts, memory = PROBLEMS[request["name"]], request["parts"], request.get("memory")
-OVERHEAD_ROUNDS = 7
+OVERHEAD_ROUNDS = 15
 
 
 def resident(field):
@@ -39,6 +41,7 @@ def recorded(ic, run, recording):
         with recording():
             return run(ic)
     set_working_tape(Tape())
+    gc.collect()  # or this run would pay for freeing the tape of the last one
     return timed(whole_run)
 
 
@@ -61,6 +64,14 @@ def pyadjoints_sweeps(ic, final):
         return None
 
 
+def overhead(ic, run):
+    """Each run under record() is set against the plain runs on either side of it, as the machine's speed drifts."""
+    times = [recorded(ic, run, recording)[0] for recording in [annotation, *[record, annotation]*OVERHEAD_ROUNDS]]
+    plain, watched = times[::2], times[1::2]
+    return {"plain": median(plain), "watched": median(watched),
+            "ratio": median(2*time/(before + after) for before, time, after in zip(plain, watched, plain[1:]))}
+
+
 def measure(arguments):
     ic, run = problem.build(**arguments)
     forward, final = recorded(ic, run, record if problem.needs_record else annotation)
@@ -80,8 +91,7 @@ def measure(arguments):
     if "function" in parts:
         found["function"], _ = timed(lambda: compute_gst(ic, run, problem.nsv, memory=memory))
     if "record" in parts:
-        rounds = [[recorded(ic, run, recording)[0] for recording in (annotation, record)] for _ in range(OVERHEAD_ROUNDS)]
-        found["plain"], found["watched"] = map(min, zip(*rounds))
+        found |= overhead(ic, run)
     return found
 
 

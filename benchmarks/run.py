@@ -71,7 +71,7 @@ def recording():
     shorter = {"burgers": {}, "explicit DG": {"steps": 50}, "projection flow": {}, "long wave": {"steps": 500}}
     found = {name: measure(name, "record", **arguments) for name, arguments in shorter.items()}
     table("What record() adds", ["Problem", "Under continue_annotation() (s)", "Under record() (s)", "Added (%)"],
-          ([name, times["plain"], times["watched"], round(100*(times["watched"]/times["plain"] - 1))]
+          ([name, times["plain"], times["watched"], round(100*(times["ratio"] - 1))]
            for name, times in found.items()))
 
 

@@ -9,7 +9,7 @@ import inspect
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 from importlib import import_module
 from types import CodeType, FunctionType
 from typing import Any
@@ -20,6 +20,21 @@ from ..support.versions import unknown_firedrake
 Replacement = Callable[..., Any]  # takes the original function, and then its arguments
 
 
+class Inside:
+    """Marks the time inside a recorded operation, whose own writes and inner operations are no news."""
+
+    depth = 0
+
+    def __enter__(self) -> None:
+        self.depth += 1
+
+    def __exit__(self, *_: object) -> None:
+        self.depth -= 1
+
+
+inside = Inside()
+
+
 @dataclass
 class Hook:
     """`name` is as in ``firedrake.bcs:DirichletBC.apply``. `parameters` are those that we know the function to have."""
@@ -27,13 +42,14 @@ class Hook:
     name: str
     parameters: str
     replacement: Replacement
+    acts_inside: bool = False  # a recorded operation
 
     def put_in(self, stack: ExitStack) -> None:
         function = self._function()
         original = _copy(function)
         stack.callback(_set_body, function, original.__code__, original.__defaults__, original.__kwdefaults__)
         _set_body(function, _trampoline(len(original.__code__.co_freevars)), None,
-                  {"_replacement": partial(self.replacement, original)})
+                  {"_hook": (original, self.replacement, Inside() if self.acts_inside else inside)})
 
     def _function(self) -> FunctionType:
         module, _, path = self.name.partition(":")
@@ -92,8 +108,9 @@ def _trampoline(free_variables: int) -> CodeType:
     names = ", ".join(f"free{index}" for index in range(free_variables))
     namespace: dict[str, Any] = {}
     exec(compile(f"def outer({names}):\n"
-                 f"    def hooked(*args, _replacement, **kwargs):\n"
+                 f"    def hooked(*args, _hook, **kwargs):\n"
                  f"        {f'nonlocal {names}' if names else 'pass'}\n"
-                 f"        return _replacement(*args, **kwargs)\n"
+                 f"        original, replacement, inside = _hook\n"
+                 f"        return original(*args, **kwargs) if inside.depth else replacement(original, *args, **kwargs)\n"
                  f"    return hooked", "<hook of firedrake_gst.record>", "exec"), namespace)
     return namespace["outer"](*[None]*free_variables).__code__

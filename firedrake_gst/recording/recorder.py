@@ -1,8 +1,7 @@
 """What every hooked operation does: look at its arrays, run, and leave a block with a note."""
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import ufl
@@ -14,43 +13,51 @@ from ..support.spaces import FIELDS
 from ..tape import adapter
 from ..tape.notes import Note, RecordBlock
 from ..tape.records import Record, Symbol
-from .hooks import Hook, Replacement
-from .watch import inside, working_watch
+from .hooks import Hook, Replacement, inside
+from .watch import working_watch
 
 T = TypeVar("T")
 
 
 def recording_hook(name: str, parameters: str, replacement: Replacement) -> Hook:
     """A hook that acts only on the model's own calls, and only while annotation is on."""
-    def guarded(original: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-        if inside.depth or not annotate_tape() or not kwargs.get("annotate", True):
+    def guarded(original: Callable[..., Any], /, *args: object, **kwargs: object) -> Any:
+        if not annotate_tape() or not kwargs.get("annotate", True):
             return original(*args, **kwargs)
         kwargs.pop("annotate", None)
         return replacement(original, *args, **kwargs)
     return Hook(name, parameters, guarded)
 
 
-@contextmanager
-def observed(reads: Iterable[Symbol], targets: Sequence[Symbol], is_numbers: bool = False) -> Iterator[Note]:
+class Observed:
     """Around an operation. The blocks that it adds get its note. It may add to `targets` what it has made."""
-    blocks, watch = get_working_tape().get_blocks(), working_watch()
-    watch.look(reads)
-    watch.look(targets)
-    note, start = watch.note(), len(blocks)
-    try:
-        with inside:
-            yield note
-    finally:
-        for block in blocks[start:]:
-            block.gst_note = note
-        if len(blocks) == start:
-            watch.put_back(note)
-        watch.blocks_seen = len(blocks)
-    watch.accept(targets, is_numbers)
+
+    __slots__ = "_targets", "_is_numbers", "_blocks", "_watch", "_note", "_start"
+
+    def __init__(self, reads: Iterable[Symbol], targets: Sequence[Symbol], is_numbers: bool = False):
+        self._targets, self._is_numbers = targets, is_numbers
+        self._blocks, self._watch = get_working_tape().get_blocks(), working_watch()
+        self._watch.look({id(symbol): symbol for symbol in (*reads, *targets)}.values())
+        self._note, self._start = self._watch.note(), len(self._blocks)
+
+    def __enter__(self) -> Note:
+        inside.depth += 1
+        return self._note
+
+    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
+        inside.depth -= 1
+        watch, added = self._watch, self._blocks[self._start:]
+        for block in added:
+            block.gst_note = self._note
+        if not added:
+            watch.put_back(self._note)
+        watch.blocks_seen = len(self._blocks)
+        if error is None:
+            watch.accept(self._targets, self._is_numbers)
 
 
 def run_as_block(make_block: Callable[[], Block], target: Symbol, action: Callable[[], T]) -> T:
-    """Inside `observed`, for an action that Firedrake does not tape. The block saves its inputs before the action."""
+    """Inside `Observed`, for an action that Firedrake does not tape. The block saves its inputs before the action."""
     block = make_block()
     with stop_annotating():
         result = action()
@@ -65,7 +72,7 @@ def add_block(block: Block, target: Symbol) -> None:
 
 def run_as_record(record: Record, action: Callable[[], T], is_numbers: bool = False) -> T:
     """Observe an action that Firedrake does not tape, and that `record` describes."""
-    with observed([read for read in record.reads if not isinstance(read, float)], [record.target], is_numbers):
+    with Observed([read for read in record.reads if not isinstance(read, float)], [record.target], is_numbers):
         return run_as_block(lambda: RepeatableBlock(record, action), record.target, action)
 
 

@@ -18,22 +18,8 @@ from pyop2.types import DataCarrier
 from ..tape import adapter
 from ..tape.notes import Note, Sighting
 from ..tape.records import Symbol
+from .hooks import inside
 from .lines import users_line
-
-
-class Inside:
-    """Marks the time inside a recorded operation, whose own writes and inner operations are no news."""
-
-    depth = 0
-
-    def __enter__(self) -> None:
-        self.depth += 1
-
-    def __exit__(self, *_: object) -> None:
-        self.depth -= 1
-
-
-inside = Inside()
 
 
 @dataclass(eq=False, slots=True)
@@ -50,12 +36,26 @@ class Watched:
         """As ``data_ro`` gives them, whose checks would be much of the cost of watching a cheap step."""
         return self.array._data[:self.rows].tobytes()
 
+    def has_changed(self) -> bool:
+        # Unlike ==, startswith compares with an array's bytes where they lie.
+        return self.write is not None or not self.values.startswith(np.ascontiguousarray(self.array._data[:self.rows]))
+
     def sighting(self, write: str | None = None, is_held: bool = False) -> Sighting:
         return Sighting(self.array, self.number, self.owner, np.frombuffer(self.values, self.array.dtype), write, is_held)
 
     def fill(self, values: bytes) -> None:
         with inside:
             self.array.data.flat = np.frombuffer(values, self.array.dtype)
+
+
+@dataclass(slots=True)
+class Place:
+    """Where a symbol keeps its values."""
+
+    symbol: Symbol  # kept alive, so that its id stays its own
+    group: list[Watched]  # the arrays of the whole Function that it is a piece of
+    own: list[Watched]
+    is_whole: bool  # and not one component of its array
 
 
 class Observer(Protocol):
@@ -75,28 +75,23 @@ class Watch:
         self.arrays: dict[int, Watched] = {}
         self.observer: Observer | None = None
         self.blocks_seen = 0
-        self._groups: dict[int, tuple[Symbol, list[Watched]]] = {}
-        self._written: dict[int, tuple[list[Watched], bool]] = {}
+        self._places: dict[int, Place] = {}
         self._pending: list[Sighting] = []
         self._line = "the start"  # of the latest note
 
     def look(self, symbols: Iterable[Symbol]) -> None:
         """Before these are read or written."""
         for symbol in symbols:
-            for watched in self.group(symbol):
-                if watched.write or self.observer is not None or watched.current() != watched.values:
+            for watched in self._place(symbol).group:
+                if self.observer is not None or watched.has_changed():
                     self._compare(watched)
 
     def accept(self, symbols: Iterable[Symbol], is_numbers: bool = False) -> None:
         """After a recorded operation has written to these."""
         for symbol in symbols:
-            if id(symbol) not in self._written:
-                self.group(symbol)  # which keeps the symbol alive, and so its id
-                arrays, component = adapter.storage(symbol)
-                self._written[id(symbol)] = [self.arrays[id(array)] for array in arrays], component is None
-            written, is_whole = self._written[id(symbol)]
-            for watched in written:
-                watched.is_numbers, watched.write = is_numbers and is_whole, None
+            place = self._place(symbol)
+            for watched in place.own:
+                watched.is_numbers, watched.write = is_numbers and place.is_whole, None
                 is_held = self.observer is not None and self.observer.hold(watched)
                 watched.values = watched.current()
                 if is_held:
@@ -127,13 +122,17 @@ class Watch:
         self._pending = []
 
     def has_changed(self, symbol: Symbol) -> bool:
-        return any(watched.write or watched.current() != watched.values for watched in self.group(symbol))
+        return any(watched.has_changed() for watched in self.group(symbol))
 
     def group(self, symbol: Symbol) -> list[Watched]:
-        """The arrays of the whole Function that the symbol is a piece of."""
-        if id(symbol) not in self._groups:
-            self._groups[id(symbol)] = symbol, list(self._meet(_whole(symbol)))
-        return self._groups[id(symbol)][1]
+        return self._place(symbol).group
+
+    def _place(self, symbol: Symbol) -> Place:
+        if (place := self._places.get(id(symbol))) is None:
+            group, (arrays, component) = list(self._meet(_whole(symbol))), adapter.storage(symbol)
+            place = Place(symbol, group, [self.arrays[id(array)] for array in arrays], component is None)
+            self._places[id(symbol)] = place
+        return place
 
     def _meet(self, owner: Symbol) -> Iterator[Watched]:
         for array in adapter.storage(owner)[0]:
@@ -149,9 +148,8 @@ class Watch:
 
     def _compare(self, watched: Watched) -> None:
         write, is_held = watched.write, self.observer is not None and self.observer.hold(watched)
-        values = watched.current()
-        if write or values != watched.values:
-            watched.values, watched.write = values, None
+        if watched.has_changed():
+            watched.values, watched.write = watched.current(), None
             watched.is_numbers = not isinstance(watched.array, op2.Dat)
             place = f"at {write}" if write else f"between {self._line} and {users_line()}"
             self._pending.append(watched.sighting(place, is_held))

@@ -12,15 +12,15 @@ from pyop2 import op2
 from pyop2.types import DataCarrier
 
 from ..support.parallel import Array
-from .hooks import Hook
+from .hooks import Hook, inside
 from .lines import users_line
-from .watch import Watched, inside, watch_of
+from .watch import Watched, watch_of
 
 WRITING_FUNCTIONS = np.copyto, np.put, np.place, np.putmask, np.put_along_axis
 
 
 def _watched(array: DataCarrier) -> Watched | None:
-    watch = None if inside.depth else watch_of(get_working_tape())
+    watch = watch_of(get_working_tape())
     return None if watch is None else watch.arrays.get(id(array._parent if isinstance(array, op2.DatView) else array))
 
 
@@ -96,7 +96,7 @@ def _copy(original: Callable[..., None], array: op2.Dat, other: op2.Dat, subset:
 
 
 def _parloop(original: Callable[[op2.Parloop], None], loop: op2.Parloop) -> None:
-    for kernel_argument, _, argument in () if inside.depth else loop.zipped_arguments:
+    for kernel_argument, _, argument in loop.zipped_arguments:
         if kernel_argument.access is not op2.READ and isinstance(argument.data, (op2.Dat, op2.MixedDat)):
             for array in argument.data:
                 _report(_watched(array))
@@ -105,7 +105,7 @@ def _parloop(original: Callable[[op2.Parloop], None], loop: op2.Parloop) -> None
 
 def _vector(original: Callable[..., Any], array: op2.Dat | op2.MixedDat, access: Any) -> Any:
     context = original(array, access)
-    return context if inside.depth or access is op2.READ else _watching_vector(context, list(array))
+    return context if access is op2.READ else _watching_vector(context, list(array))
 
 
 @contextmanager

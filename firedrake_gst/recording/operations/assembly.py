@@ -16,14 +16,14 @@ from ...support.spaces import FIELDS, Field
 from ...tape import adapter
 from ...tape.notes import RecordBlock
 from ...tape.records import Unsupported
-from ..recorder import RepeatableBlock, add_block, observed, recording_hook, symbols_and_meshes
+from ..recorder import Observed, RepeatableBlock, add_block, recording_hook, symbols_and_meshes
 from .conditions import applied, present_values
 from .matrices import freeze, with_forms_for_matrices
 
 
-def _assemble(original: Callable[..., Any], form: ufl.BaseForm, *args: Any, **options: Any) -> Any:
+def _assemble(original: Callable[..., Any], form: ufl.BaseForm, *args: object, **options: Any) -> Any:
     if isinstance(form, ufl.core.expr.Expr) and not isinstance(form, ufl.BaseForm):
-        with observed(symbols_and_meshes(form), []):  # a pointwise expression
+        with Observed(symbols_and_meshes(form), []):  # a pointwise expression
             return original(form, *args, **options)
     action = partial(original, form, *args, **options)
     if not isinstance(form, ufl.BaseForm) and not hasattr(form, "arguments"):
@@ -40,8 +40,8 @@ def _use_assembler(original: Callable[..., Any], assembler: AbstractFormAssemble
     return _recorded(assembler._form, partial(original, assembler, tensor, current_state), options)
 
 
-def _use_interpolator(original: Callable[..., Any], interpolator: Interpolator, tensor: Field | None = None, *args: Any,
-                      **kwargs: Any) -> Any:
+def _use_interpolator(original: Callable[..., Any], interpolator: Interpolator, tensor: Field | None = None, *args: object,
+                      **kwargs: object) -> Any:
     return _recorded(interpolator.ufl_interpolate, partial(original, interpolator, tensor, *args, **kwargs),
                      {"tensor": tensor})
 
@@ -61,7 +61,7 @@ def _recorded(form: ufl.BaseForm, action: Callable[[], Any], options: dict[str, 
         described = described + tensor
     reads += [state] if (state := options.get("current_state")) is not None else []
     targets = [tensor] if isinstance(tensor, FIELDS) else []
-    with observed(symbols_and_meshes(described) + reads, targets) as note:
+    with Observed(symbols_and_meshes(described) + reads, targets) as note:
         note.compiler_parameters = dict(options.get("form_compiler_parameters") or {})
         if is_taped and described is form and not is_diagonal:
             result = action()

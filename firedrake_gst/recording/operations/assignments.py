@@ -9,6 +9,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.adjoint_utils.checkpointing import disk_checkpointing
 from pyadjoint import AdjFloat, stop_annotating
 from pyop2 import op2
 
@@ -16,14 +17,14 @@ from ...support.forms import symbols
 from ...support.spaces import Field
 from ...tape import adapter
 from ...tape.records import Combination, Numbers
-from ..hooks import Hook
-from ..recorder import RepeatableBlock, add_block, observed, recording_hook, run_as_record, subsets_of
+from ..hooks import Hook, inside
+from ..recorder import Observed, RepeatableBlock, add_block, recording_hook, run_as_record, subsets_of
 from .constants import entries_of, is_plain, symbols_in
 from .numbers import as_on_tape
 
 
 def _assign(original: Callable[..., Field], target: Field, value: Any, subset: op2.Subset | None = None,
-            *args: Any, **kwargs: Any) -> Field:
+            *args: object, **kwargs: object) -> Field:
     if isinstance(value, ufl.classes.Zero) or (isinstance(value, Real) and not isinstance(value, AdjFloat)):
         value = float(value) if isinstance(value, Real) else 0.0  # pyadjoint warns of any other kind of number
     action = partial(original, target, value, subset, *args, **kwargs)
@@ -33,7 +34,7 @@ def _assign(original: Callable[..., Field], target: Field, value: Any, subset: o
     value = as_on_tape(value)
     if subset is None and (isinstance(target, fd.Function) or (
             type(value) is type(target) and value.function_space() == target.function_space())):
-        with observed(symbols(value), [target], is_plain(value)):
+        with Observed(symbols(value), [target], is_plain(value)):
             return action()
     reads = [value] if isinstance(value, AdjFloat) else symbols(value)
     record = adapter.assignment(target, value, reads)
@@ -41,8 +42,8 @@ def _assign(original: Callable[..., Field], target: Field, value: Any, subset: o
     return run_as_record(record, action, subset is None and is_plain(value))
 
 
-def _assign_to_cofunction(original: Callable[..., Field], target: fd.Cofunction, expr: Any, *args: Any,
-                          **kwargs: Any) -> Field:
+def _assign_to_cofunction(original: Callable[..., Field], target: fd.Cofunction, expr: Any, *args: object,
+                          **kwargs: object) -> Field:
     if isinstance(expr, ufl.ZeroBaseForm):
         expr = 0
     elif isinstance(expr, ufl.BaseForm) and not isinstance(expr, fd.Cofunction):
@@ -51,10 +52,10 @@ def _assign_to_cofunction(original: Callable[..., Field], target: fd.Cofunction,
 
 
 def _update(terms: Callable[[Field, Any], Any], original: Callable[..., Field], target: Field, other: Any,
-            **kwargs: Any) -> Field:
+            **kwargs: object) -> Field:
     """``+=`` and the like. `terms` gives the new value as a list of products, in which a number keeps its history."""
     if isinstance(target, fd.Function) and not isinstance(other, AdjFloat):
-        with observed(symbols(other), [target]):
+        with Observed(symbols(other), [target]):
             return original(target, other, **kwargs)
     expression = terms(target, as_on_tape(other))
     is_sum = isinstance(other, fd.Cofunction) and other.function_space() == target.function_space() and len(expression) > 1
@@ -75,13 +76,13 @@ UPDATES: dict[str, Callable[[Field, Any], Any]] = {
 }
 
 
-def _copy(original: Callable[..., Field], source: Field, deepcopy: bool | None = None, **kwargs: Any) -> Field:
+def _copy(original: Callable[..., Field], source: Field, deepcopy: bool | None = None, **kwargs: object) -> Field:
     if not (isinstance(source, fd.Cofunction) if deepcopy is None else deepcopy):
         with stop_annotating():  # another name for the same array
             return original(source, False)
     if isinstance(source, fd.Cofunction):
         return _copied(source, partial(original, source))
-    with observed([source], []):
+    with Observed([source], []):
         return original(source, deepcopy=True, **kwargs)
 
 
@@ -92,7 +93,7 @@ def _riesz_map(original: Callable[..., Field], riesz: fd.RieszMap, value: Field)
 
 def _copied(source: Field, make: Callable[[], Field]) -> Field:
     targets: list[Field] = []
-    with observed([source], targets):
+    with Observed([source], targets):
         with stop_annotating():
             targets.append(copy := make())
         record = Combination(target=copy, reads=[source], expression=source)
@@ -101,10 +102,15 @@ def _copied(source: Field, make: Callable[[], Field]) -> Field:
 
 
 def _checkpoint(original: Callable[[Field], Any], function: Field) -> Any:
-    """Firedrake cannot save a component of a vector."""
-    if isinstance(function.dat, op2.DatView):
-        return fd.Function(function.function_space(), val=function.dat.data_ro_with_halos.copy())
-    return original(function)
+    """Firedrake cannot save a component of a vector. It saves a plain Function by a detour, whose time pays for ours."""
+    array = function.dat
+    if isinstance(array, op2.DatView):
+        return fd.Function(function.function_space(), val=array.data_ro_with_halos.copy())
+    if not inside.depth or type(function) is not fd.Function or type(array) is not op2.Dat or disk_checkpointing():
+        return original(function)
+    copy = op2.Dat(array.dataset, array._data.copy(), array.dtype)
+    copy.halo_valid = array.halo_valid
+    return fd.Function(function.function_space(), val=copy, name=function.name())
 
 
 FUNCTION, COFUNCTION = "firedrake.function:Function", "firedrake.cofunction:Cofunction"
@@ -115,5 +121,5 @@ HOOKS = [
       for kind in (FUNCTION, COFUNCTION) if (kind, name) != (COFUNCTION, "__itruediv__")),
     *(recording_hook(f"{kind}.copy", "self deepcopy", _copy) for kind in (FUNCTION, COFUNCTION)),
     recording_hook("firedrake.cofunction:RieszMap.__call__", "self value", _riesz_map),
-    Hook("firedrake.adjoint_utils.function:FunctionMixin._ad_create_checkpoint", "self", _checkpoint),
+    Hook("firedrake.adjoint_utils.function:FunctionMixin._ad_create_checkpoint", "self", _checkpoint, acts_inside=True),
 ]

@@ -11,7 +11,8 @@ from firedrake.petsc import PETSc
 from ...support.spaces import name_of
 from ...tape.notes import Note
 from ...tape.records import Symbol
-from ..watch import inside, working_watch
+from ..hooks import inside
+from ..watch import working_watch
 
 CALLBACKS = [f"_{when}_{what}_callback" for when in ("pre", "post") for what in ("function", "jacobian")]
 

@@ -3,7 +3,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from functools import partial, reduce
-from typing import Any
 
 import firedrake as fd
 
@@ -16,7 +15,7 @@ from ..lines import users_line
 from ..recorder import recording_hook, run_as_record
 
 
-def present_values(bcs: Iterable[fd.DirichletBC]) -> tuple[list[Any], list[Symbol]]:
+def present_values(bcs: Iterable[fd.DirichletBC]) -> tuple[list[Symbolic], list[Symbol]]:
     """The value of each condition now, which ``set_value`` or ``homogenize`` may change later; and their symbols."""
     values, reads = [], []
     for bc in bcs:

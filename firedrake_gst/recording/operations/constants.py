@@ -4,20 +4,19 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 from numbers import Number
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 from pyadjoint import AdjFloat
 
-from ...support.forms import symbols
-from ...tape.records import Numbers
-from ..recorder import observed, recording_hook, run_as_record
+from ...support.forms import Symbolic, symbols
+from ...tape.records import Numbers, Symbol
+from ..recorder import Observed, recording_hook, run_as_record
 from .numbers import as_on_tape, remember
 
 
-def entries_of(value: Any) -> list[Any]:
+def entries_of(value: object) -> list[Symbolic | float]:
     """The scalars of a number, a nested list or an expression."""
     if isinstance(value, ufl.core.expr.Expr):
         return [value[index] if index else value for index in np.ndindex(value.ufl_shape)]
@@ -28,23 +27,23 @@ def entries_of(value: Any) -> list[Any]:
     return [as_on_tape(value)]
 
 
-def symbols_in(entries: list[Any]) -> list[Any]:
+def symbols_in(entries: list[Symbolic | float]) -> list[Symbol | AdjFloat]:
     numbers = {id(entry): entry for entry in entries if isinstance(entry, AdjFloat)}
     return [*numbers.values(), *symbols(*entries)]
 
 
-def is_plain(value: Any) -> bool:
+def is_plain(value: object) -> bool:
     """Whether it is one or more numbers that have no history."""
     if isinstance(value, (list, tuple, np.ndarray)):
         return all(map(is_plain, entries_of(value)))
     return isinstance(value, Number) and not isinstance(value, AdjFloat)
 
 
-def _assign(original: Callable[..., fd.Constant], target: fd.Constant, value: Any, **kwargs: Any) -> fd.Constant:
+def _assign(original: Callable[..., fd.Constant], target: fd.Constant, value: object, **kwargs: object) -> fd.Constant:
     action = partial(original, target, value, **kwargs)
     remember(target, value)
     if type(value) in (int, float, AdjFloat, fd.Constant):
-        with observed(symbols(value), [target], is_plain(value)):
+        with Observed(symbols(value), [target], is_plain(value)):
             return action()
     entries = entries_of(value)
     return run_as_record(Numbers(target=target, reads=symbols_in(entries), entries=entries), action, is_plain(value))

@@ -9,7 +9,7 @@ from pyadjoint import stop_annotating
 from ...support.forms import symbols, weighted_terms
 from ...support.parallel import anywhere, generator
 from ...tape.records import Symbol
-from ..watch import inside
+from ..hooks import inside
 
 SAME_PRODUCT = 1e-11  # by which two assemblies of a row may differ in a product, relative to its largest term
 

@@ -12,7 +12,6 @@ from ...support.parallel import Array
 from ...tape import adapter
 from ..hooks import Addition, Hook
 from ..recorder import recording_hook
-from ..watch import inside
 
 
 class TracedValues(np.ndarray):
@@ -50,9 +49,9 @@ def _clip(number: AdjFloat, least: Any = None, most: Any = None, out: Array | No
     return number if not np.ndim(clipped) and clipped == number else clipped
 
 
-def _construct(original: Callable[..., None], new: OverloadedType, /, *args: Any, **kwargs: Any) -> None:
+def _construct(original: Callable[..., None], new: OverloadedType, /, *args: Any, **kwargs: object) -> None:
     original(new, *args, **kwargs)
-    if type(new) is AdjFloat and args and type(args[0]) is AdjFloat and annotate_tape() and not inside.depth:
+    if type(new) is AdjFloat and args and type(args[0]) is AdjFloat and annotate_tape():
         new.block_variable = args[0].block_variable
 
 

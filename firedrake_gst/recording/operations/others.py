@@ -10,17 +10,15 @@ from pyadjoint.block_variable import BlockVariable
 
 from ...support.spaces import FIELDS
 from ...tape.notes import note_of
-from ..hooks import Hook
+from ..hooks import Hook, inside
 from ..recorder import recording_hook
-from ..watch import inside, working_watch
+from ..watch import working_watch
 
 SYMBOLS = *FIELDS, fd.Constant
 
 
 def _add_output(original: Callable[..., None], block: Block, variable: BlockVariable) -> None:
     """The block vouches for whatever was written to its output."""
-    if inside.depth:
-        return original(block, variable)
     watch, blocks, output = working_watch(), get_working_tape().get_blocks(), variable.output
     start = len(blocks)
     with inside:
@@ -34,7 +32,7 @@ def _add_output(original: Callable[..., None], block: Block, variable: BlockVari
     watch.blocks_seen = len(blocks)
 
 
-def _read(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+def _read(original: Callable[..., Any], *args: object, **kwargs: object) -> Any:
     with stop_annotating():
         return original(*args, **kwargs)
 

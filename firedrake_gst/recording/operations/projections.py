@@ -11,11 +11,11 @@ from firedrake.projection import ProjectorBase, SupermeshProjector
 from pyadjoint import stop_annotating
 
 from ...tape import adapter
-from ..recorder import observed, recording_hook, run_as_block, symbols_and_meshes
+from ..recorder import Observed, recording_hook, run_as_block, symbols_and_meshes
 from .conditions import present_values
 
 
-def _project(original: Callable[..., fd.Function], *args: Any, **options: Any) -> fd.Function:
+def _project(original: Callable[..., fd.Function], *args: object, **options: Any) -> fd.Function:
     """Go round Firedrake's annotation, to the projector inside."""
     ProjectBlock.pop_kwargs(options)
     options.pop("ad_block_tag", None)
@@ -25,11 +25,11 @@ def _project(original: Callable[..., fd.Function], *args: Any, **options: Any) -
 def _use_projector(original: Callable[[ProjectorBase], fd.Function], projector: ProjectorBase) -> fd.Function:
     source, target, action = projector.source, projector.target, partial(original, projector)
     if isinstance(projector, SupermeshProjector):
-        with observed([source], [target]):
+        with Observed([source], [target]):
             return run_as_block(partial(SupermeshProjectBlock, source, target.function_space(), target), target, action)
     bcs = adapter.flattened([projector.bcs or []])
     values, reads = present_values(bcs)
-    with observed(reads + symbols_and_meshes(projector.rhs_form), [target]) as note:
+    with Observed(reads + symbols_and_meshes(projector.rhs_form), [target]) as note:
         note.boundary_values = values
         return run_as_block(partial(_block, projector, bcs), target, action)
 

@@ -13,7 +13,7 @@ from ...errors import GSTError
 from ...tape import adapter
 from ...tape.records import Unsupported
 from ..lines import users_line
-from ..recorder import observed, recording_hook, run_as_block, run_as_record, symbols_and_meshes
+from ..recorder import Observed, recording_hook, run_as_block, run_as_record, symbols_and_meshes
 from .callbacks import watching_callbacks
 from .conditions import present_values
 from .matrices import form_of, with_forms_for_matrices
@@ -30,7 +30,7 @@ def _solve(original: Callable[..., Any], *args: Any, **options: Any) -> Any:
     equation, unknown, *rest = args
     values, reads = present_values(adapter.flattened([*(bcs for bcs in (*rest, options.get("bcs")) if bcs)]))
     reads += symbols_and_meshes(equation.lhs, equation.rhs, options.get("J"), options.get("Jp"))
-    with observed(reads, [unknown] if isinstance(unknown, fd.Function) else []) as note:
+    with Observed(reads, [unknown] if isinstance(unknown, fd.Function) else []) as note:
         note.boundary_values = values
         return original(*args, **options)
 
@@ -45,7 +45,7 @@ def _use_solver(original: Callable[..., Any], solver: fd.NonlinearVariationalSol
         return _with_matrix(solver, problem.u, None, partial(original, solver))
     values, reads = present_values(problem.bcs)
     equation_symbols = [*reads, *symbols_and_meshes(problem.F)]
-    with observed(equation_symbols + symbols_and_meshes(problem.J, problem.Jp), [problem.u, problem.u_restrict]) as note:
+    with Observed(equation_symbols + symbols_and_meshes(problem.J, problem.Jp), [problem.u, problem.u_restrict]) as note:
         note.boundary_values, note.problem = values, problem
         note.assembles_jacobian = not (problem._constant_jacobian and solver._ctx._jacobian_assembled)
         with watching_callbacks(solver, equation_symbols, note):
@@ -77,7 +77,7 @@ def _with_matrix(solver: fd.NonlinearVariationalSolver, unknown: fd.Function, rh
     forms = {"J": form if rhs is None and matrix.has_bcs else None,
              "Jp": form_of(problem.Jp) if isinstance(problem.Jp, fd.MatrixBase) else problem.Jp}
     values, reads = present_values(matrix.bcs)
-    with observed(reads + symbols_and_meshes(equation.lhs, equation.rhs, *forms.values()), [unknown]) as note:
+    with Observed(reads + symbols_and_meshes(equation.lhs, equation.rhs, *forms.values()), [unknown]) as note:
         note.boundary_values = values
         return run_as_block(partial(_block, solver, equation, unknown, list(matrix.bcs), **forms), unknown, action)
 
