@@ -120,6 +120,15 @@ def test_points_that_move_with_the_ranks_are_fitted_with_a_warning(folder):
         Journal(folder/"restart", "test", [Side([loaded.function_space()], ["f"], False)])
 
 
+@pytest.mark.parallel(2)
+def test_pieces_that_change_with_the_ranks_get_a_warning(folder):
+    _, f, gst = random_result("cube iso")
+    gst.save(folder/"result.h5")
+    assert signature(load_gst(folder/"result.h5")[0].final) == pytest.approx(signature(f), rel=1e-11)
+    with pytest.warns(GSTWarning, match="exact only at the nodes"):
+        load_gst(folder/"result.h5", comm=COMM_SELF)
+
+
 @pytest.mark.parametrize("case", [field.hdiv_on_curved_mesh, field.hdg_state_with_trace, field.quadrature_history])
 def test_an_analysis_with_such_ends(tmp_path, case):
     ends = recorded(case)

@@ -19,7 +19,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from ..errors import GSTError, warn
 from ..support import elements
 from ..support.matching import matching
-from ..support.parallel import Array
+from ..support.parallel import Array, length
 from ..support.polynomials import as_polynomials
 from ..support.sampling import for_files
 from ..support.spaces import is_real, owned_values, plain_space, set_owned_values
@@ -28,6 +28,8 @@ from .meshes import in_input_order, is_input_ordering, is_points
 from .saved import Tree
 
 PICKLED = "pickle:"
+SAME_FIELD = 1e-10  # the relative difference that rounding explains
+FOR_EXACT_FIELDS = "For the exact ones, load the file on as many ranks as saved it, and leave mesh out."
 
 
 def write_series(checkpoint: Checkpoint, name: str, series: Sequence[fd.Function]) -> Tree:
@@ -72,9 +74,12 @@ def read_series(checkpoint: Checkpoint, description: Tree, saved: fd.MeshGeometr
         series = load_functions()
     else:
         space = fd.FunctionSpace(mesh, _element(description["element"]))
-        series = (_from_samples(space, checkpoint.read_rows(f"{name}_points"), len(indices),
-                                lambda index: checkpoint.read_rows(f"{name}_{index}"))
-                  or _at_other_points(space, load_functions))
+        series = _from_samples(space, checkpoint.read_rows(f"{name}_points"), len(indices),
+                               lambda index: checkpoint.read_rows(f"{name}_{index}"))
+        if not series:
+            series = _at_other_points(space, load_functions)
+        elif elements.may_depend_on_ranks(element := space.ufl_element()) and elements.is_lagrange(element):
+            _warn_of_other_pieces(series, load_functions())
     if markers := description["restricted"]:
         restricted = fd.RestrictedFunctionSpace(series[0].function_space(), markers)
         return [fd.Function(restricted).assign(field) for field in series]
@@ -104,9 +109,19 @@ def _at_other_points(space: WithGeometry, load_polynomials: Callable[[], list[fd
     if not elements.may_depend_on_ranks(space.ufl_element()):
         return _no_such_points(space)
     warn(space.comm, f"The space {space.ufl_element()} is not symmetric in its cells, so its points move when the mesh is "
-                     "numbered anew. Its fields were fitted to the new points, and are not exact. For the exact ones, "
-                     "load the file on as many ranks as saved it, and leave mesh out.")
+                     "numbered anew. Its fields were fitted to the new points, and are not exact. "
+                     + FOR_EXACT_FIELDS)
     return [fd.Function(space).interpolate(polynomials) for polynomials in load_polynomials()]
+
+
+def _warn_of_other_pieces(series: list[fd.Function], polynomials: list[fd.Function]) -> None:
+    """The nodes of a macroelement may be symmetric in its cell, while its pieces are not."""
+    space = series[0].function_space()
+    for field, saved in zip(series, polynomials):
+        ours, theirs = owned_values(as_polynomials(field)), owned_values(saved)
+        if length(space.comm, ours - theirs) > SAME_FIELD*length(space.comm, theirs):
+            return warn(space.comm, f"The space {space.ufl_element()} is not symmetric in its cells, so its pieces change "
+                        f"when the mesh is numbered anew. Its fields are exact only at the nodes. {FOR_EXACT_FIELDS}")
 
 
 def _no_such_points(space: WithGeometry) -> list[fd.Function]:
