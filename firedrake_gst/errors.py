@@ -65,13 +65,13 @@ def naming_step(label: str) -> Iterator[None]:
         raise StepError(f"In {label}: {error}") from error.__cause__
 
 
-def require_count(name: str, value: Any, least: int = 1) -> int:
+def require_count(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise GSTError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
-def require_positive(name: str, value: Any) -> float:
+def require_positive(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
         raise GSTError(f"{name} must be a positive number, not {value!r}.")
     return float(value)

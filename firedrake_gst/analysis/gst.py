@@ -65,7 +65,7 @@ class GSTSolver:
     @no_annotations
     def __init__(self, L: Propagator, nsv: int = 1, ic_norm: NormLike = "mass", final_norm: NormLike = "mass", *,
                  ic_bcs: Conditions = None, ic_constraint: ConstraintForms = None,
-                 solver_parameters: Mapping[str, Any] | None = None, options_prefix: str | None = None,
+                 solver_parameters: Mapping[str, object] | None = None, options_prefix: str | None = None,
                  restart_file: FileName | None = None, max_products: int | None = None):
         self._engine = engine = engine_of(L, "GSTSolver")
         count = require_count("nsv", nsv)

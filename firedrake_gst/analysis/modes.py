@@ -4,7 +4,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from contextlib import suppress
 from numbers import Complex
-from typing import Any
 
 import numpy as np
 from pyadjoint import no_annotations
@@ -38,7 +37,7 @@ SHORTER_WINDOW = "Record a shorter window, or pass target= for the modes near a 
 def compute_modes(L: Propagator, n: int = 1, horizon: float | None = None, norm: NormLike = "mass", *,
                   target: complex | None = None, ic_norm: NormLike = AS_NORM, final_norm: NormLike = AS_NORM,
                   ic_bcs: Conditions = None, ic_constraint: ConstraintForms = None, factorise: bool | None = None,
-                  solver_parameters: Mapping[str, Any] | None = None, options_prefix: str | None = None,
+                  solver_parameters: Mapping[str, object] | None = None, options_prefix: str | None = None,
                   restart_file: FileName | None = None, progress: bool | None = None) -> Modes:
     """The eigenvalues of a propagator that are largest, or nearest a target, with their direct and adjoint modes.
 

@@ -3,7 +3,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -35,7 +34,7 @@ EQUALLY_GOOD = 1e-9  # the relative difference in growth that must not decide be
 @no_annotations
 def nonlinear_optimal(L: Propagator, amplitude: float, ic_norm: NormLike = "mass", final_norm: NormLike = "mass", *,
                       ic_bcs: Conditions = None, ic_constraint: ConstraintForms = None, guess: Fields | None = None,
-                      solver_parameters: Mapping[str, Any] | None = None,
+                      solver_parameters: Mapping[str, object] | None = None,
                       options_prefix: str | None = None) -> NonlinearOptimal:
     """Maximise ``‖M(m + δ) - M(m)‖`` over ``‖δ‖ = amplitude``, for the nonlinear model M of a propagator.
 

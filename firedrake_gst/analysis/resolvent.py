@@ -35,7 +35,7 @@ UNREAL = "The gains then describe no real response, which would grow without bou
 def compute_resolvent(L: Propagator, frequencies: float | Iterable[float], horizon: float, nsv: int = 1,
                       ic_norm: NormLike = "mass", final_norm: NormLike = "mass", *, ic_bcs: Conditions = None,
                       ic_constraint: ConstraintForms = None, ensemble: fd.Ensemble | None = None,
-                      factorise: bool | None = None, solver_parameters: Mapping[str, Any] | None = None,
+                      factorise: bool | None = None, solver_parameters: Mapping[str, object] | None = None,
                       options_prefix: str | None = None, restart_file: FileName | None = None,
                       progress: bool | None = None) -> Resolvent:
     """The largest gains of ``du/dt = A u + f exp(iωt)``: the singular values of ``inverse(iω - A)``.

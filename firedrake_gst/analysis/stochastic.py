@@ -3,7 +3,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import closing
-from typing import Any
 
 import numpy as np
 from pyadjoint import no_annotations
@@ -32,7 +31,7 @@ MOST_STEPS = 10**7  # in a finite duration
 @no_annotations
 def stochastic_optimals(L: Propagator, n: int, horizon: float, ic_norm: NormLike = "mass", final_norm: NormLike = "mass", *,
                         duration: float | None = None, ic_bcs: Conditions = None, ic_constraint: ConstraintForms = None,
-                        factorise: bool | None = None, solver_parameters: Mapping[str, Any] | None = None,
+                        factorise: bool | None = None, solver_parameters: Mapping[str, object] | None = None,
                         options_prefix: str | None = None, restart_file: FileName | None = None,
                         progress: bool | None = None) -> StochasticOptimals:
     """The patterns that excite most variance in ``du/dt = A u + noise``, and those that hold most.

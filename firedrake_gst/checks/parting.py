@@ -4,13 +4,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cache
 from numbers import Number
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 from pyadjoint import AdjFloat
 
-from ..support.forms import literals
+from ..support.forms import Symbolic, literals
 from ..support.spaces import FIELDS, name_of
 from ..tape.records import Node, Overwrite, Record, expressions_of
 from ..tape.window import Window
@@ -34,9 +33,9 @@ def partings(first: Window, second: Window) -> list[Parting]:
 
 def _own_partings(first: Window, second: Window) -> list[Parting]:
     numbers_in = cache(lambda key: literals(known[key]))
-    known: dict[int, Any] = {}
+    known: dict[int, Symbolic] = {}
 
-    def written_numbers(record: Record) -> list[Any]:
+    def written_numbers(record: Record) -> list[object]:
         known.update({id(expression): expression for expression in expressions_of(record)})
         expression = getattr(record, "expression", None)
         entries = getattr(record, "entries", [entry for pair in expression for entry in pair]

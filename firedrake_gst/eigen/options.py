@@ -3,7 +3,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
 
 from firedrake.petsc import PETSc
 from mpi4py import MPI
@@ -16,8 +15,8 @@ LARGEST = SLEPc.EPS.Which.LARGEST_MAGNITUDE, SLEPc.EPS.Which.LARGEST_REAL
 SLEPC_EXTRA_BASIS = 15  # what SLEPc adds to the number of wanted values by default
 
 
-def options_manager(parameters: Mapping[str, Any] | None, prefix: str | None, default_prefix: str,
-                    defaults: Mapping[str, Any] | None = None) -> OptionsManager:
+def options_manager(parameters: Mapping[str, object] | None, prefix: str | None, default_prefix: str,
+                    defaults: Mapping[str, object] | None = None) -> OptionsManager:
     if parameters is not None and not isinstance(parameters, Mapping):
         raise GSTError(f"solver_parameters must be a dict of PETSc options such as {{'eps_tol': 1e-6}}, not a "
                        f"{type(parameters).__name__}.")

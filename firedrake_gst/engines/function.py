@@ -38,7 +38,7 @@ def engine_of_model(model: ModelFunction, ic: Functions, *, hold: Held = None, e
                     memory: float | None = None, check: bool | float = True, progress: bool | None = None) -> Engine:
     require_one_argument(model, "The model must be a function of one argument, the input, that returns the output. The "
                                 "order is compute_gst(ic, model), but Propagator.of(model, ic).")
-    require_settings(engine, memory, progress)
+    require_settings(engine, memory, progress)  # before the model runs, although the engine checks them too
     read_check(check)
     side, held = input_side(ic), Hold(hold)
     original = side.values(ic, "ic")

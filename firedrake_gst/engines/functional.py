@@ -2,7 +2,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -11,7 +10,7 @@ from pyadjoint.reduced_functional import AbstractReducedFunctional
 from ..errors import GSTError, StepError
 from ..support.parallel import Array, anywhere
 from ..support.reporting import event
-from ..support.spaces import Side, as_list, plain_space, vector_values
+from ..support.spaces import Field, Side, as_list, plain_space, vector_values
 from .engine import Engine, Run
 
 
@@ -71,14 +70,14 @@ class FunctionalEngine(Engine):
         return Side([plain_space(part.function_space()) for part in parts], ["the output"]*len(parts),
                     isinstance(output, (list, tuple)))
 
-    def _rows(self, action: Callable[[Array], Any], block: Array, side: Side) -> Array:
+    def _rows(self, action: Callable[[Array], Field | list[Field]], block: Array, side: Side) -> Array:
         result = np.array([_flat(action(row), side) for row in block])
         if anywhere(side.comm, not np.isfinite(result).all()):
             raise StepError("pyadjoint's derivative is not finite. The default engine names the step at fault.")
         return result
 
 
-def _flat(values: Any, side: Side) -> Array:
+def _flat(values: Field | list[Field], side: Side) -> Array:
     """pyadjoint gives None, or the number 0, for what does not depend on the input."""
     result = np.zeros(side.size)
     for value, part in zip(as_list(values), side.split(result)):

@@ -3,7 +3,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -55,7 +54,7 @@ class Model:
         self.store = Store(window.comm, 0)
         self.steps: dict[Record, Step] = {}
         self.rebuilt: set[Record] = set()
-        self.version: tuple[int, list[Any]] | None = None
+        self.version: tuple[int, list[object]] | None = None
         self._baseline: Replay | None = None
         self._coordinates: Coordinates | None = None
         self.doubtful: DoubtfulInput | None = None
@@ -134,11 +133,11 @@ class Model:
         self.store.clear()
         self.context.clear()
 
-    def _tape_version(self) -> tuple[int, list[Any]]:
+    def _tape_version(self) -> tuple[int, list[object]]:
         return self.tape.recompute_count, [
             end.node.variable and end.node.variable.checkpoint for end in self.window.inputs]
 
-    def _is_stale(self, count: int, checkpoints: list[Any]) -> bool:
+    def _is_stale(self, count: int, checkpoints: list[object]) -> bool:
         count_now, checkpoints_now = self._tape_version()
         was_cleared = not self.tape.get_blocks() or count_now < count
         return not was_cleared and (count_now != count or any(

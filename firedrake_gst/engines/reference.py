@@ -3,10 +3,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
-from pyadjoint import ReducedFunctional
+from pyadjoint import OverloadedType, ReducedFunctional
+from pyadjoint.block_variable import BlockVariable
 
 from ..errors import GSTError
 from ..steps.foreign import as_tape_value
@@ -80,7 +80,7 @@ class TapeEngine(RecordedEngine):
         with adapter.lent(list(self.model.window.graph.nodes), self._loans):
             yield
 
-    def _missing_values(self) -> dict[Any, Any]:
+    def _missing_values(self) -> dict[BlockVariable, OverloadedType]:
         """The states that pyadjoint never saved, or saved too late, and would take from the wrong time."""
         nodes = {node: None for record in self.records for node in (*record.data(), record.output)
                  if node.variable is not None and isinstance(node.variable.output, FIELDS)

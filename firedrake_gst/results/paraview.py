@@ -14,7 +14,7 @@ from ..support import elements
 from ..support.extras import import_extra
 from ..support.files import on_every_rank, require_output, require_path, require_room, write_failure
 from ..support.polynomials import as_polynomials
-from ..support.spaces import is_real, owned_values, plain_space, set_owned_values
+from ..support.spaces import as_list, is_real, owned_values, plain_space, set_owned_values
 from ..support.versions import WRITES_POINTS
 
 Fields: TypeAlias = fd.Function | list[fd.Function]
@@ -39,8 +39,8 @@ def write(given: object, frames: Sequence[Frame]) -> list[str]:
         raise GSTError("This result is empty, as nothing converged, so there is nothing to write. Solve again with a higher "
                        "eps_max_it.")
     import_extra("vtkmodules.vtkCommonDataModel", "vtk")
-    if not WRITES_POINTS and any(not field.function_space().mesh().topological_dimension
-                                 for name, value in frames[0].fields.items() for field in _fields(name, value)):
+    if not WRITES_POINTS and any(not part.mesh().topological_dimension for value in frames[0].fields.values()
+                                 for function in as_list(value) for part in function.function_space()):
         raise GSTError("This Firedrake cannot write fields on a VertexOnlyMesh for ParaView. Use save, or a later one.")
     files: dict[int, fd.VTKFile] = {}
     try:

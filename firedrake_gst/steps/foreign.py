@@ -4,11 +4,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 import firedrake as fd
 import numpy as np
-from pyadjoint import AdjFloat
+from pyadjoint import AdjFloat, Block, OverloadedType
 from pyadjoint.block_variable import BlockVariable
 from ufl.duals import is_dual
 
@@ -22,7 +21,7 @@ from ..templates.state import State
 from .step import Operation, Step
 
 
-def as_tape_value(like: Any, node: Node, values: Array, dual: bool = False) -> Any:
+def as_tape_value(like: OverloadedType, node: Node, values: Array, dual: bool = False) -> OverloadedType:
     """A new object of the kind that pyadjoint keeps for `like`, or for its adjoint."""
     layout = layout_of(node)
     if not isinstance(like, FIELDS):
@@ -35,7 +34,7 @@ def as_tape_value(like: Any, node: Node, values: Array, dual: bool = False) -> A
     return fd.Function(primal(space).dual(), val=function.dat) if is_dual(space) != dual else function
 
 
-def as_array(value: Any, node: Node) -> Array:
+def as_array(value: OverloadedType | float | None, node: Node) -> Array:
     if value is None or (not isinstance(value, (*FIELDS, float, int)) and value == 0):
         return zeros_like(node)
     return np.broadcast_to(layout_of(node).read(value), layout_of(node).size).copy()
@@ -43,7 +42,7 @@ def as_array(value: Any, node: Node) -> Array:
 
 class ForeignOperation(Operation[Foreign]):
     @contextmanager
-    def lent(self, state: State, with_output: bool = True) -> Iterator[Any]:
+    def lent(self, state: State, with_output: bool = True) -> Iterator[Block]:
         """The block, with the values of `state` in the place of its checkpoints."""
         record = self.record
         inputs, outputs = record.block.get_dependencies(), record.block.get_outputs()

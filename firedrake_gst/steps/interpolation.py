@@ -1,8 +1,8 @@
 """Interpolation on one mesh, between meshes, and to points; and its transpose."""
 from __future__ import annotations
 
+from collections.abc import Hashable
 from functools import cached_property, partial
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -61,22 +61,22 @@ class InterpolationOperation(Operation[Interpolation]):
         if source.is_numbers:
             return Column(self._values(slope.load(state), None, default_missing_val=None), source)
 
-        def build(_: Any = None) -> SparseMatrix:
+        def build(_: object = None) -> SparseMatrix:
             return self._matrix(slope.load(state), node)
 
         return store.keep_or_rebuild(self._key(slope.template), slope.digest(state), build)
 
-    def _key(self, template: Template, **changes: Any) -> tuple[Any, ...]:
+    def _key(self, template: Template, **changes: object) -> tuple[Hashable, ...]:
         return template, self.layout.space, *{**self.record.options, **changes}.items()
 
-    def _symbolic(self, template: Template, **changes: Any) -> ufl.BaseForm:
+    def _symbolic(self, template: Template, **changes: object) -> ufl.BaseForm:
         """Kept with the template, because locating points in another mesh is slow."""
         key = self._key(template, **changes)
         if key not in template.cache:
             template.cache[key] = fd.interpolate(template.form, self.layout.space, **{**self.record.options, **changes})
         return template.cache[key]
 
-    def _values(self, template: Template, previous: Array | None, **changes: Any) -> Array:
+    def _values(self, template: Template, previous: Array | None, **changes: object) -> Array:
         result = fd.Function(self.layout.space)
         if previous is not None:
             set_owned_values(result, previous)

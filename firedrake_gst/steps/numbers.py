@@ -2,13 +2,12 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import ufl
 
 from ..solvers.store import Store
-from ..support.forms import number_derivative
+from ..support.forms import Symbolic, number_derivative
 from ..support.maps import Column
 from ..support.parallel import Array
 from ..support.spaces import Layout
@@ -29,7 +28,7 @@ class NumbersOperation(Operation[Numbers]):
         return Step(self.record, [term for symbol, node in zip(self.record.reads, self.record.inputs) if node in active
                                   for term in by_entries(node, partial(column, symbol))])
 
-    def _spread(self, entries: list[Any], state: State) -> Array:
+    def _spread(self, entries: list[Symbolic | float], state: State) -> Array:
         values = {id(symbol): layout_of(node).everywhere(state[node])
                   for symbol, node in zip(self.record.reads, self.record.inputs)}
         literals = {symbol: _literal(values[id(symbol)].reshape(symbol.ufl_shape))
@@ -44,7 +43,7 @@ def _literal(values: Array) -> ufl.core.expr.Expr:
     return ufl.as_tensor(values.tolist()) if values.shape else ufl.as_ufl(float(values))
 
 
-def _slope(formula: Any, symbol: Symbol | float, entry: int) -> Any:
+def _slope(formula: Symbolic | float, symbol: Symbol | float, entry: int) -> Symbolic | float:
     if isinstance(symbol, float) or not isinstance(formula, ufl.core.expr.Expr):
         return 1 if formula is symbol else 0
     return number_derivative(formula, symbol, entry)

@@ -17,7 +17,7 @@ from .solve import SolveOperation
 from .step import Operation
 from .transfer import TransferOperation
 
-OPERATIONS: dict[type, Any] = {
+OPERATIONS: dict[type[records.Record], type[Operation[Any]]] = {
     records.Selection: SelectionOperation,
     records.Combination: CombinationOperation,
     records.Assembly: AssemblyOperation,

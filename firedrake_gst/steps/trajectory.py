@@ -2,7 +2,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -156,10 +155,10 @@ class Trajectory:
     def _before_update(self, node: Node, saved: Array) -> Array:
         """A value from off the tape that was first read by ``u += ...``, and saved with the sum. Take that back."""
         after = self.window.graph.history(node.owner)[1]
-        update: Any = after.producer
-        places: Any = slice(None)
+        update = after.producer
+        places: slice | Array = slice(None)
         if isinstance(update, Selection) and update.source is not None:
-            update, places = update.source.producer, slice(None) if update.places is None else update.places
+            places, update = slice(None) if update.places is None else update.places, update.source.producer
         later = self._saved(after)
         result = later() if later else self.held_outside(after)
         if not isinstance(update, Combination) or result is None or anywhere(
@@ -176,7 +175,7 @@ class Trajectory:
         before[places] = (saved[places] - offset)/np.where(at_one == offset, 1, at_one - offset)
         return before
 
-    def _guess(self, node: Node) -> Any:
+    def _guess(self, node: Node) -> Array:
         """For a value that nothing saved. The audit says whether the guess is right."""
         self.guessed.add(node)
         later = self.window.graph.history(node.owner)[1:3]

@@ -2,7 +2,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -17,7 +17,7 @@ def symbols(*expressions: Symbolic) -> list[fd.Function | fd.Cofunction | fd.Con
     """The Functions, Cofunctions and Constants in the expressions, in the order that the form compiler gives them."""
     if len(expressions) == 1 and isinstance(expressions[0], (fd.Function, fd.Constant, float)):
         return [] if isinstance(expressions[0], float) else list(expressions)
-    found: set[Any] = set()
+    found: set[fd.Function | fd.Cofunction | fd.Constant] = set()
     for expression in expressions:
         if isinstance(expression, ufl.FormSum):
             found.update(symbols(*expression.components(), *expression.weights()))
@@ -51,7 +51,7 @@ def _terminals(expression: ufl.core.expr.Expr) -> Iterable[fd.Function | fd.Cons
     return found
 
 
-def weighted_terms(form: Symbolic, weight: Any = 1) -> list[tuple[Any, Any]]:
+def weighted_terms(form: Symbolic, weight: Symbolic | float = 1) -> list[tuple[Symbolic | float, Symbolic]]:
     """A sum of forms and Cofunctions, flattened into (weight, term) pairs."""
     if isinstance(form, ufl.FormSum):
         return [pair for term, factor in zip(form.components(), form.weights())

@@ -6,13 +6,13 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]
 T = TypeVar("T")
 
 
-def total(comm: MPI.Comm, local: Any) -> Array:
+def total(comm: MPI.Comm, local: ArrayLike) -> Array:
     """Sum a small array over the ranks."""
     result = np.array(local, dtype=float, order="C")
     if comm.size > 1:
@@ -25,7 +25,7 @@ def length(comm: MPI.Comm, values: Array) -> float:
     return float(np.sqrt(total(comm, np.vdot(values, values))))
 
 
-def anywhere(comm: MPI.Comm, flag: Any) -> bool:
+def anywhere(comm: MPI.Comm, flag: object) -> bool:
     return bool(total(comm, bool(flag)))
 
 

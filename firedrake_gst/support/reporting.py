@@ -4,7 +4,6 @@ from __future__ import annotations
 import os
 import sys
 import time
-from typing import Any
 
 import petsctools
 from firedrake.petsc import PETSc
@@ -30,12 +29,12 @@ def cite_paper() -> None:
     petsctools.cite("FarrellCotterFunke2014")
 
 
-def event(phase: str) -> Any:
+def event(phase: str) -> PETSc.LogEvent:
     """A context that ``-log_view`` lists as ``GST<phase>``."""
     return PETSc.Log.Event(f"GST{phase}")
 
 
-def require_progress(progress: Any) -> bool | None:
+def require_progress(progress: bool | None) -> bool | None:
     if progress not in (None, True, False):
         raise GSTError(f"progress must be True, False or None (only on a terminal), not {progress!r}.")
     return progress

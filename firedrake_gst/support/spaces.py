@@ -1,7 +1,7 @@
 """Function spaces, and the flat arrays of owned unknowns that stand for their Functions."""
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -60,7 +60,7 @@ def broken_family(mesh: fd.MeshGeometry) -> str:
 
 def same_space(first: Space, second: Space) -> bool:
     """Whether the two have the same unknowns, be they primal, dual or pieces of a mixed space."""
-    def identity(space: Space) -> list[Any]:
+    def identity(space: Space) -> list[Hashable]:
         return [(id(part.mesh()), part.ufl_element(), part.boundary_set) for part in space]
     return identity(first) == identity(second)
 
@@ -138,7 +138,7 @@ class Layout:
     """How one kind of value on the tape, a field or a few numbers, is laid out as an array."""
 
     comm: MPI.Comm
-    space: Space | Any = None
+    space: Space = None  # None for numbers
     shape: tuple[int, ...] = ()
 
     @cached_property
@@ -155,13 +155,13 @@ class Layout:
     def is_numbers(self) -> bool:
         return self.space is None or is_real(self.space)
 
-    def read(self, value: Any) -> Array:
+    def read(self, value: Field | fd.Constant | float | Array) -> Array:
         if isinstance(value, FIELDS):
             return owned_values(value)
         numbers = value.values() if isinstance(value, fd.Constant) else value
         return np.asarray(numbers, dtype=float).reshape(-1)[:self.size]
 
-    def write(self, target: Any, values: Array) -> Any:
+    def write(self, target: Field | fd.Constant, values: Array) -> Field | fd.Constant:
         if isinstance(target, fd.Constant):
             return target.assign(self.everywhere(values).reshape(self.shape))
         return set_owned_values(target, values)

@@ -2,7 +2,6 @@
 from __future__ import annotations
 
 from functools import cached_property, reduce
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -22,7 +21,7 @@ from ..support.spaces import (
 from .records import DirichletRegion
 
 
-def fixed_unknowns(space: Space, bcs: list[Any]) -> Array:
+def fixed_unknowns(space: Space, bcs: list[fd.DirichletBC]) -> Array:
     """A mask of the owned unknowns of `space` that the conditions fix."""
     ones = set_owned_values(fd.Function(space), np.ones(local_size(space)))
     for bc in bcs:
@@ -47,7 +46,7 @@ class HomogeneousBC:
         self.piece = reduce(lambda whole, index: whole.sub(index), region.path, space)
         self.value_space = plain_space(self.piece)
 
-    def condition(self, values: Any = None) -> fd.DirichletBC:
+    def condition(self, values: fd.Function | None = None) -> fd.DirichletBC:
         """A condition here that takes its values from a Function on the whole space, or is zero."""
         value = 0 if values is None else reduce(lambda whole, index: whole.sub(index), self.region.path, values)
         bc = fd.DirichletBC(self.piece, value, self.region.markers)

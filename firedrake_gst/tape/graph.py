@@ -7,13 +7,12 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
 from functools import partial
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 from mpi4py import MPI
-from pyadjoint import Block, Tape
+from pyadjoint import Block, OverloadedType, Tape
 from pyadjoint.block_variable import BlockVariable
 from pyop2 import op2
 
@@ -30,17 +29,17 @@ from .storage import Storage
 
 
 class Graph:
-    def __init__(self, tape: Tape, comm: MPI.Comm, also: Iterable[Any], last_note: Note | None = None):
+    def __init__(self, tape: Tape, comm: MPI.Comm, also: Iterable[fd.Function], last_note: Note | None = None):
         """`also` are Functions that no block need mention. `last_note` follows the last block."""
         self.tape, self.comm = tape, comm
         self.blocks = list(tape.get_blocks())
         self.positions = {id(block): position for position, block in enumerate(self.blocks)}
         self.records: list[Record] = []
-        self.nodes: dict[Any, Node] = {}  # by block variable: the value of the storage that it belongs to
+        self.nodes: dict[BlockVariable, Node] = {}  # by block variable: the value of the storage that it belongs to
         self._histories: dict[int, list[Node]] = {}
-        self._layouts: dict[Any, Layout] = {}
+        self._layouts: dict[Space | tuple[int, ...], Layout] = {}
         self._bcs: dict[tuple[Layout, DirichletRegion], HomogeneousBC] = {}
-        self._saved: dict[Any, int] = {}  # where each block variable was first read, and so saved
+        self._saved: dict[BlockVariable, int] = {}  # where each block variable was first read, and so saved
         self._position = -1
 
         reader = adapter.BlockReader()
@@ -79,17 +78,17 @@ class Graph:
         for item in (*self.records, *(node for history in self._histories.values() for node in history)):
             vars(item).clear()
 
-    def history(self, obj: Any) -> list[Node]:
+    def history(self, obj: OverloadedType) -> list[Node]:
         """All the values of the storage that `obj` is a piece of."""
         root = self.storage.view(obj).root
         if id(root) not in self._histories:
             self._histories[id(root)] = [Node(self.layout(root), root)]
         return self._histories[id(root)]
 
-    def knows(self, obj: Any) -> bool:
+    def knows(self, obj: OverloadedType) -> bool:
         return id(self.storage.view(obj).root) in self._histories
 
-    def layout(self, obj: Any) -> Layout | None:
+    def layout(self, obj: OverloadedType) -> Layout | None:
         if isinstance(obj, FIELDS):
             return self._space_layout(obj.function_space())
         if not isinstance(obj, (float, fd.Constant, np.ndarray)):
@@ -185,7 +184,7 @@ class Graph:
         if isinstance(record, Solve):
             self._connect_solve(record)
 
-    def _is_tracked(self, obj: Any) -> bool:
+    def _is_tracked(self, obj: OverloadedType) -> bool:
         """Whether pyadjoint knows whose storage this object shares."""
         return adapter.whole_function(obj) is self.storage.view(obj).root
 
@@ -218,7 +217,7 @@ class Graph:
         self._connect(record)
         return self._add(record, self._space_layout(space))
 
-    def _read(self, obj: Any) -> Node:
+    def _read(self, obj: OverloadedType) -> Node:
         view, current = self.storage.view(obj), self.history(obj)[-1]
         if not view.path:
             return current
@@ -254,7 +253,7 @@ class Graph:
             self._subsets[key] = subset_places(target.function_space(), subset)
         return self._subsets[key]
 
-    def _add(self, record: Record, layout: Layout | None, owner: Any = None) -> Node:
+    def _add(self, record: Record, layout: Layout | None, owner: OverloadedType = None) -> Node:
         record.position, record.line = self._position, self._sightings.line(self._position)
         record.output = Node(layout, owner, self._position, record)
         self.records.append(record)

@@ -2,12 +2,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import firedrake as fd
 from pyadjoint import Block
 from pyop2.types import DataCarrier
 
+from ..support.forms import Symbolic
 from ..support.parallel import Array
 from .records import Record, Symbol
 
@@ -30,9 +30,9 @@ class Note:
 
     line: str  # of the user's script
     sightings: list[Sighting] = field(default_factory=list)
-    boundary_values: list[Any] | None = None  # of a solve's conditions at the time
+    boundary_values: list[Symbolic] | None = None  # of a solve's conditions at the time
     problem: fd.NonlinearVariationalProblem | None = None
-    compiler_parameters: dict[str, Any] | None = None
+    compiler_parameters: dict[str, object] | None = None
     bcs: list[fd.DirichletBC] = field(default_factory=list)  # where an assembled vector is set to zero
     assembles_jacobian: bool = True  # False once a constant_jacobian has been assembled
     callback_write: str | None = None  # a symbol of the equation that a solver's callback wrote to

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import firedrake as fd
 import numpy as np
 import ufl
-from pyadjoint import Block
+from pyadjoint import Block, OverloadedType
 from pyadjoint.block_variable import BlockVariable
 from pyop2 import op2
 
@@ -25,10 +25,10 @@ class Node:
     """One value of one Function, Cofunction, Constant or number."""
 
     layout: Layout | None  # None for an object of a type that we cannot lay out
-    owner: Any = None  # the model's object that held this value; None for a value in passing
+    owner: OverloadedType = None  # the model's object that held this value; None for a value in passing
     position: int = -1  # the tape block that made it
     producer: Record | None = None
-    variable: BlockVariable | Any = None  # the pyadjoint block variable that may have saved it
+    variable: BlockVariable = None  # the pyadjoint block variable that may have saved it
     overwritten: bool = False  # saved only after an in-place update, so the checkpoint is of a later value
     replaces: Node | None = None  # the value before, if the owner was declared to have changed off the tape
     is_last: bool = False  # the owner still holds it
@@ -39,9 +39,9 @@ class Node:
 class Record:
     """One operation. The adapter fills in the model's objects, and the graph adds the nodes."""
 
-    target: Any = None
-    reads: list[Any] = field(default_factory=list)
-    block: Block | Any = None
+    target: OverloadedType = None
+    reads: list[OverloadedType] = field(default_factory=list)
+    block: Block = None
     position: int = -1
     line: str | None = None  # of the user's script, if `record` was watching
     subset: tuple[op2.Set | None, ...] | None = None  # for each field of the target, the nodes that take the result
@@ -89,7 +89,7 @@ class Overwrite(Selection):
 class Numbers(Record):
     """An assignment to a Constant or to a Real-space Function, with a scalar expression for each of its numbers."""
 
-    entries: list[Any]
+    entries: list[Symbolic | float]
 
 
 @dataclass(eq=False, kw_only=True)
@@ -116,7 +116,7 @@ class Assembly(Record):
     """A form assembled into a number or a Cofunction."""
 
     form: ufl.BaseForm
-    compiler_parameters: dict[str, Any] = field(default_factory=dict)
+    compiler_parameters: dict[str, object] = field(default_factory=dict)
     bcs: list[fd.DirichletBC] = field(default_factory=list)  # where the result is set to zero
 
 
@@ -125,13 +125,13 @@ class AdjointInterpolation(Assembly):
     """The assembled form, carried back by the transpose of an interpolation. Point sources are made like this."""
 
     expression: Symbolic  # in a test function alone
-    options: dict[str, Any]
+    options: dict[str, object]
 
 
 @dataclass(eq=False, kw_only=True)
 class Interpolation(Record):
     expression: Symbolic
-    options: dict[str, Any] = field(default_factory=dict)
+    options: dict[str, object] = field(default_factory=dict)
     previous: Node | None = None  # shows through where a partial interpolation writes nothing
 
     @property
@@ -162,7 +162,7 @@ class DirichletRegion:
     """Where a Dirichlet condition holds: on which piece of the unknown, and on which facets."""
 
     path: Path
-    markers: tuple[Any, ...]
+    markers: tuple[int | str | tuple[int, ...], ...]
     custom: fd.DirichletBC | None = None  # the user's, if it chooses its own nodes, as one that pins a pressure does
 
 
@@ -173,11 +173,11 @@ class Equation:
     lhs: ufl.BaseForm
     rhs: ufl.BaseForm | None  # None for a residual
     unknown: fd.Function
-    parameters: dict[str, Any]  # PETSc options, defaults included
+    parameters: dict[str, object]  # PETSc options, defaults included
     keywords: dict[str, Any]  # nullspaces and appctx
     jacobian: ufl.BaseForm | None  # only if the user gave one
     preconditioner: ufl.BaseForm | None
-    compiler_parameters: dict[str, Any]
+    compiler_parameters: dict[str, object]
     symbols: list[Symbol]  # of lhs, rhs and, for a single Newton step, the Jacobian
     helpers: list[Symbol]  # further symbols, which only precondition
     single_step: bool  # one Newton step that does not solve the equation, so the guess is data
@@ -194,7 +194,7 @@ class Equation:
 @dataclass(eq=False, kw_only=True)
 class Solve(Record):
     equation: Equation
-    conditions: list[tuple[DirichletRegion, Any]]  # each with its boundary value
+    conditions: list[tuple[DirichletRegion, Symbolic]]  # each with its boundary value
     unsettled: list[Symbol]  # symbols that entered or left a condition's value, at a time that the tape does not know
     applies_bcs_first: bool = True  # to the unknown, before anything is assembled
     solution: fd.Function | None = None  # the user's Function, if `record` saw a restricted solver copy to it

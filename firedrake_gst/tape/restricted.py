@@ -5,8 +5,6 @@ names the user's Function, so unless `record` saw it we recognise it by its valu
 """
 from __future__ import annotations
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
@@ -20,7 +18,8 @@ from .notes import note_of
 from .records import Record, Solve
 
 
-def find_copies(tape: Tape, comm: MPI.Comm, described: list[list[Record]], also: list[Any]) -> dict[int, Any]:
+def find_copies(tape: Tape, comm: MPI.Comm, described: list[list[Record]],
+                also: list[fd.Function]) -> dict[int, fd.Function]:
     """The user's Function, by the id of the private one. `described` holds the records of each block."""
     records = [record for group in described for record in group]
     solves = [record for record in records
@@ -45,19 +44,19 @@ def find_copies(tape: Tape, comm: MPI.Comm, described: list[list[Record]], also:
     return copies
 
 
-def _equal(comm: MPI.Comm, first: Any, second: Any) -> bool:
+def _equal(comm: MPI.Comm, first: fd.Function, second: fd.Function) -> bool:
     return not anywhere(comm, np.any(owned_values(first) != owned_values(second)))
 
 
 def _first_read_matches(tape: Tape, comm: MPI.Comm, private: fd.Function,
                         candidates: list[fd.Function]) -> list[fd.Function]:
     """For a copy that was overwritten since: the Functions that were read off the tape with the first solution."""
-    def value(variable: BlockVariable) -> Any:
+    def value(variable: BlockVariable) -> fd.Function | None:
         saved = adapter.checkpoint(variable, tape)
         return None if saved is None else adapter.restored(variable, saved)
 
-    written: set[Any] = set()
-    matches: dict[int, Any] = {}
+    written: set[BlockVariable] = set()
+    matches: dict[int, fd.Function] = {}
     solution: fd.Function | None = None
     for block in tape.get_blocks():
         for variable in block.get_dependencies() if solution is not None else ():

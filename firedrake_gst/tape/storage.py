@@ -4,8 +4,8 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
+from pyadjoint import OverloadedType
 from pyop2.types import DataCarrier
 
 from ..support.parallel import Array
@@ -18,7 +18,7 @@ from .records import Path
 class View:
     """An object as the piece ``root.sub(i).sub(j)``, for ``path = (i, j)``, of the one that owns the storage."""
 
-    root: Any
+    root: OverloadedType
     path: Path = ()
 
     @cached_property
@@ -31,9 +31,9 @@ def overlap(first: Path, second: Path) -> bool:
 
 
 class Storage:
-    def __init__(self, objects: Iterable[Any]):
-        self._holders: dict[int, tuple[Any, int]] = {}
-        self._views: dict[int, tuple[Any, View]] = {}
+    def __init__(self, objects: Iterable[OverloadedType]):
+        self._holders: dict[int, tuple[Field, int]] = {}
+        self._views: dict[int, tuple[OverloadedType, View]] = {}
         wholes = {id(whole): whole for whole in map(adapter.whole_function, objects) if isinstance(whole, FIELDS)}
         for function in sorted(wholes.values(), key=lambda whole: -len(whole.function_space())):
             arrays, component = adapter.storage(function)
@@ -41,7 +41,7 @@ class Storage:
                 for index, array in enumerate(arrays):
                     self._holders.setdefault(id(array), (function, index))
 
-    def view(self, obj: Any) -> View:
+    def view(self, obj: OverloadedType) -> View:
         if id(obj) not in self._views:
             self._views[id(obj)] = obj, self._locate(obj)  # holding the object keeps its id unique
         return self._views[id(obj)][1]
@@ -50,7 +50,7 @@ class Storage:
         """The Function that owns an array, and which of its fields that is."""
         return self._holders.get(id(array))
 
-    def _locate(self, obj: Any) -> View:
+    def _locate(self, obj: OverloadedType) -> View:
         if not isinstance(obj, FIELDS):
             return View(obj)
         arrays, component = adapter.storage(obj)

@@ -3,7 +3,6 @@ from __future__ import annotations
 
 from bisect import bisect_right
 from collections.abc import Iterable
-from typing import Any
 
 import firedrake as fd
 from pyadjoint import Tape
@@ -27,7 +26,7 @@ from .records import (
     Transfer,
     Unsupported,
 )
-from .snapshots import function_of
+from .snapshots import Snapshot, function_of
 
 KINDS = {Solve: "the solve for", Assembly: "the assembly of", Interpolation: "the interpolation into",
          Combination: "the assignment to", Selection: "the update of", AdjointInterpolation: "the interpolation into",
@@ -48,8 +47,8 @@ def leading_to(nodes: Iterable[Node], records: list[Record]) -> list[Record]:
 class Window:
     """The records through which the outputs depend on the inputs, in the order of the tape."""
 
-    def __init__(self, tape: Tape, ic: list[Any], final: list[Any], last_note: Note | None = None,
-                 is_whole_tape: bool = False):
+    def __init__(self, tape: Tape, ic: list[fd.Function | Snapshot], final: list[fd.Function | Snapshot],
+                 last_note: Note | None = None, is_whole_tape: bool = False):
         """`is_whole_tape` says that the tape holds one call of a model, and nothing else."""
         self.is_whole_tape = is_whole_tape
         functions = [function_of(given) for given in (*ic, *final)]

@@ -4,20 +4,11 @@ from firedrake.adjoint import stop_annotating
 
 from .kinds import bump, reaction, stepped
 from .models import TIGHT, burgers_form, line
+from .outcomes import Outcomes
 
-RIGHT_ANSWER, REFUSED = [], []
-
-
-def right(case):
-    RIGHT_ANSWER.append(case)
-    return case
-
-
-def refused(words):
-    def mark(case):
-        REFUSED.append((case, words))
-        return case
-    return mark
+OUTCOMES = Outcomes()
+right, refused = OUTCOMES.right, OUTCOMES.refused
+RIGHT_ANSWER, REFUSED = OUTCOMES.right_answer, OUTCOMES.refusals
 
 
 def between_steps(action, steps=2):

@@ -8,21 +8,12 @@ from pyadjoint import AdjFloat
 from . import field
 from .kinds import bump, reaction, stepped
 from .models import TIGHT, burgers_form, line
+from .outcomes import Outcomes
 from .pitfalls import at_rest, between_steps
 
-RIGHT_ANSWER, REFUSED = [], []
-
-
-def right(case):
-    RIGHT_ANSWER.append(case)
-    return case
-
-
-def refused(words):
-    def mark(case):
-        REFUSED.append((case, words))
-        return case
-    return mark
+OUTCOMES = Outcomes()
+right, refused = OUTCOMES.right, OUTCOMES.refused
+RIGHT_ANSWER, REFUSED = OUTCOMES.right_answer, OUTCOMES.refusals
 
 
 def resting(case):

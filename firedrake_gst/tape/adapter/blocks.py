@@ -4,11 +4,11 @@ from __future__ import annotations
 from collections.abc import Hashable
 from copy import copy
 from dataclasses import asdict
-from typing import Any
 
 import firedrake as fd
 import ufl
-from pyadjoint import Block
+from pyadjoint import Block, OverloadedType
+from pyadjoint.block_variable import BlockVariable
 from pyop2 import op2
 
 from ...errors import GSTError
@@ -55,7 +55,7 @@ class BlockReader:
         self._equations: dict[Hashable, Equation] = {}
         self._problems = ReachableProblems()
         self._regions: dict[tuple[int, int], DirichletRegion] = {}
-        self._values: dict[int, tuple[Any, list[Symbol]]] = {}
+        self._values: dict[int, tuple[Symbolic, list[Symbol]]] = {}
 
     def records(self, block: Block) -> list[Record]:
         kind = kind_of(block)
@@ -72,7 +72,7 @@ class BlockReader:
         return [Foreign(target=variable.output, reads=_read_objects(block), output_index=index)
                 for index, variable in enumerate(block.get_outputs())]
 
-    def _known(self, block: Block, kind: str | None, target: Any) -> Record | None:
+    def _known(self, block: Block, kind: str | None, target: OverloadedType) -> Record | None:
         if isinstance(block, RecordBlock):
             return copy(block.record)
         if kind in SOLVES:
@@ -119,14 +119,14 @@ class BlockReader:
             self._regions[id(bc), depth] = region_of(bc, len(bc._indices) - depth)
         return self._regions[id(bc), depth]
 
-    def _last_value(self, bc: fd.DirichletBC) -> tuple[Any, list[Symbol]]:
+    def _last_value(self, bc: fd.DirichletBC) -> tuple[Symbolic, list[Symbol]]:
         if id(bc) not in self._values:
             value = boundary_value(bc)
             self._values[id(bc)] = value, unsettled_symbols(bc, value)
         return self._values[id(bc)]
 
 
-def _read_objects(block: Block) -> list[Any]:
+def _read_objects(block: Block) -> list[OverloadedType]:
     return [variable.output for variable in block.get_dependencies()]
 
 
@@ -134,7 +134,7 @@ def _unsupported(block: Block, reason: str) -> Record:
     return Unsupported(target=block.get_outputs()[0].output, reads=_read_objects(block), reason=reason)
 
 
-def assignment(target: Any, expression: Symbolic, reads: list[Any]) -> Record:
+def assignment(target: OverloadedType, expression: Symbolic, reads: list[OverloadedType]) -> Record:
     fields = [read for read in reads if isinstance(read, fd.Function) and not is_real(read.function_space())]
     if fields and not same_space(plain_space(fields[0].function_space()), plain_space(target.function_space())):
         # Between a mesh and its submesh.
@@ -142,7 +142,7 @@ def assignment(target: Any, expression: Symbolic, reads: list[Any]) -> Record:
     return Combination(target=target, reads=reads, expression=expression)
 
 
-def _assembly(target: Any, form: ufl.BaseForm, note: Note | None) -> Record | None:
+def _assembly(target: OverloadedType, form: ufl.BaseForm, note: Note | None) -> Record | None:
     parameters, bcs = assembly_settings(form) if note is None else (note.compiler_parameters or {}, note.bcs)
     if isinstance(form, ufl.Interpolate):
         dual, expression = form.argument_slots()
@@ -161,7 +161,7 @@ def _is_plain_sum(form: ufl.BaseForm) -> bool:
     return all(isinstance(term, (ufl.Form, ufl.Cofunction)) for _, term in weighted_terms(form))
 
 
-def merged_variables(block: Block) -> tuple[Any, Any] | None:
+def merged_variables(block: Block) -> tuple[BlockVariable, BlockVariable] | None:
     """For the block that follows a write to a subfunction: the parent's variables before and after."""
     if kind_of(block) == "FunctionMergeBlock":
         return block.get_dependencies()[1], block.get_outputs()[0]

@@ -1,8 +1,8 @@
 """Dirichlet conditions: where they hold, and with which value."""
 from __future__ import annotations
 
+from collections.abc import Iterable
 from contextlib import suppress
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -12,6 +12,7 @@ from ...support.forms import Symbolic, symbols
 from ...support.parallel import anywhere
 from ..records import (
     DirichletRegion,
+    Symbol,
 )
 
 
@@ -25,7 +26,7 @@ def region_of(bc: fd.DirichletBC, levels: int) -> DirichletRegion:
     return DirichletRegion(path, (), bc)
 
 
-def flattened(bcs: Any) -> list[fd.DirichletBC]:
+def flattened(bcs: Iterable[fd.DirichletBC | Iterable[fd.DirichletBC]]) -> list[fd.DirichletBC]:
     return [bc for item in bcs for bc in (flattened(item) if isinstance(item, (list, tuple)) else [item])]
 
 
@@ -38,7 +39,7 @@ def boundary_value(bc: fd.DirichletBC) -> Symbolic:
     return maker.operand if isinstance(maker, Interpolator) else maker.source
 
 
-def unsettled_symbols(bc: fd.DirichletBC, value: Symbolic) -> list[Any]:
+def unsettled_symbols(bc: fd.DirichletBC, value: Symbolic) -> list[Symbol]:
     first = bc._ad_args[1] if len(bc._ad_args) > 1 else bc._original_arg
     before = {id(symbol): symbol for symbol in symbols(*flattened([first]))}
     after = {id(symbol): symbol for symbol in symbols(value)}

@@ -1,11 +1,10 @@
 """How Functions share their storage."""
 from __future__ import annotations
 
-from typing import Any
-
 import firedrake as fd
 from firedrake.adjoint_utils import blocks
 from pyop2 import op2
+from pyop2.types import DataCarrier
 
 from ...support.spaces import FIELDS, Space
 from ..records import (
@@ -20,7 +19,7 @@ def space_path(space: Space) -> Path:
     return *space_path(space.parent), space.index if space.component is None else space.component
 
 
-def storage(function: fd.Function) -> tuple[list[Any], int | None]:
+def storage(function: fd.Function) -> tuple[list[DataCarrier], int | None]:
     """The arrays that hold a Function's values, and the component if it is a view of just one."""
     dat = function.dat
     if isinstance(dat, op2.DatView):

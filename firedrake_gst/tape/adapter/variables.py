@@ -25,13 +25,13 @@ def checkpoint(variable: BlockVariable, tape: Tape, follow_copies: bool = False)
     return saved
 
 
-def restored(variable: BlockVariable, saved: Any) -> Any:
+def restored(variable: BlockVariable, saved: object) -> OverloadedType:
     """A checkpoint as a value, read from disk if that is where it is."""
     return variable.output._ad_restore_at_checkpoint(saved)
 
 
 @contextmanager
-def lent(variables: list[BlockVariable], values: Mapping[Any, Any]) -> Iterator[None]:
+def lent(variables: list[BlockVariable], values: Mapping[BlockVariable, object]) -> Iterator[None]:
     """Lend block variables out with no derivatives and with the given values, and put everything back after."""
     names = "_checkpoint", "tlm_value", "adj_value", "is_control_dependent"
     before = [[getattr(variable, name) for name in names] for variable in variables]
