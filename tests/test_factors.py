@@ -5,6 +5,7 @@ from firedrake import COMM_WORLD
 
 from firedrake_gst.solvers.lu import seams
 from firedrake_gst.solvers.lu.factoriser import Factoriser, SingularMatrix
+from firedrake_gst.solvers.lu.substructure import SubstructureFactor
 from firedrake_gst.support.matrices import from_local_rows
 
 
@@ -20,11 +21,12 @@ def test_random_matrices(monkeypatch, largest_dense_seam, size, density, diagona
     monkeypatch.setattr(seams, "LARGEST_DENSE_SEAM", largest_dense_seam)
     random = np.random.default_rng(size)
     pattern = (random.uniform(size=(size, size)) < density) | np.roll(np.eye(size, dtype=bool), 1, axis=0)
-    factoriser, given = Factoriser({}), random.standard_normal((3, size))
+    factoriser, given = Factoriser({}), random.standard_normal((11, size))
     for _ in range(2):
         dense = pattern*random.uniform(0.5, 1.5, (size, size)) + diagonal*np.eye(size)
         matrix, rows = distributed(dense)
         factor = factoriser(matrix)
+        assert isinstance(factor, SubstructureFactor) or size == 2 or not diagonal  # and no package in its place
         for solve, operator in (factor.apply, dense), (factor.transpose, dense.T):
             assert solve(given[:, rows]) == pytest.approx(np.linalg.solve(operator, given.T).T[:, rows], rel=1e-7, abs=1e-8)
 

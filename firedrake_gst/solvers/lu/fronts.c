@@ -11,7 +11,10 @@
 
 #define MOST_PIVOTS 96
 #define MOST_VECTORS 8
-#define AHEAD 256
+#define LANES 8
+#define AHEAD 1024 /* entries; these are fetched to the second-level cache, which takes more requests at once */
+
+typedef double Lanes __attribute__((vector_size(LANES*sizeof(double)), aligned(sizeof(double)), may_alias));
 
 typedef void (*Gemm)(const char *, const char *, const int *, const int *, const int *, const double *,
                      const double *, const int *, const double *, const int *, const double *, double *, const int *);
@@ -29,6 +32,18 @@ typedef struct {
 /* A substitution streams through one of the two, and would be slowed by the other's entries in between. */
 static int64_t panel(const Tree *t, int32_t f, int upper) {
   return t->square[t->count] + t->offset[f] + (upper ? t->offset[t->count] : 0);
+}
+
+static int64_t padded(int64_t rows) { return (rows + LANES - 1)/LANES*LANES; }
+
+/* Stores a matrix in strips of LANES rows, each column by column, so that a product reads it from end to end. Reading
+ * LANES numbers at a time overruns the columns of the last strip, so a factor ends in LANES zeros. */
+static void pack(int64_t rows, int64_t k, const double *restrict from, double *restrict to) {
+  for (int64_t i = 0; i < rows; i += LANES) {
+    int64_t height = rows - i < LANES ? rows - i : LANES;
+    for (int64_t c = 0; c < k; c++)
+      for (int64_t j = 0; j < height; j++) *to++ = from[i + j + c*rows];
+  }
 }
 
 /* Groups the unknowns into fronts. Gives the last pivot of each unknown's front, and for a last pivot the next
@@ -130,7 +145,7 @@ int factorise(const Tree *t, const int32_t *starts, const int32_t *columns, cons
   for (int32_t f = 0; f <= t->count && !failure; f++) {
     int is_last = f == t->count, base = t->first[f];
     int k = is_last ? t->n - t->m : t->first[f + 1] - base, r = is_last ? 0 : t->start[f + 1] - t->start[f], s = k + r;
-    double *F = is_last ? schur : (dense[f] = calloc((size_t)s*s, sizeof *F));
+    double *F = is_last ? schur : (dense[f] = calloc((size_t)s*(s + k), sizeof *F));
     if (!is_last && !F) {
       failure = 2;
       break;
@@ -149,65 +164,108 @@ int factorise(const Tree *t, const int32_t *starts, const int32_t *columns, cons
         F[i + j*s] += entries[along[e]];
         if (j >= k) F[j + i*s] += entries[across[e]];
       }
-    double *D = factor + t->square[f], *L = factor + panel(t, f, 0), *U = factor + panel(t, f, 1);
-    double *F12 = F + (int64_t)k*s;
+    double *D = F + (int64_t)s*s, *P = D + k*k, *F12 = F + (int64_t)k*s;
     for (int c = 0; c < k; c++) memcpy(D + c*k, F + (int64_t)c*s, k*sizeof *D);
     failure = invert(k, D, units + base);
+    pack(k, k, D, factor + t->square[f]);
     if (r && !failure) {
-      gemm("N", "N", &r, &k, &k, &one, F + k, &s, D, &k, &zero, L, &r);
-      gemm("T", "T", &r, &k, &k, &one, F12, &s, D, &k, &zero, U, &r);
-      gemm("N", "N", &r, &r, &k, &minus, L, &r, F12, &s, &one, F12 + k, &s);
+      gemm("T", "T", &r, &k, &k, &one, F12, &s, D, &k, &zero, P, &r);
+      pack(r, k, P, factor + panel(t, f, 1));
+      gemm("N", "N", &r, &k, &k, &one, F + k, &s, D, &k, &zero, P, &r);
+      pack(r, k, P, factor + panel(t, f, 0));
+      gemm("N", "N", &r, &r, &k, &minus, P, &r, F12, &s, &one, F12 + k, &s);
     }
     sibling[f] = eldest[t->parent[f]];
     eldest[t->parent[f]] = f + 1;
   }
+  memset(factor + panel(t, t->count, 1), 0, sizeof(Lanes));
   for (int32_t f = 0; dense && f < t->count; f++) free(dense[f]);
   free(dense);
   free(place);
   return failure;
 }
 
-/* The forward substitution, on `count` vectors of length n at once. */
-void forward(const Tree *t, const double *factor, int transposed, int count, double *vectors, double *restrict work) {
-  for (int32_t f = 0; f < t->count; f++) {
-    int64_t k = t->first[f + 1] - t->first[f], r = t->start[f + 1] - t->start[f];
-    const int32_t *rows = t->rows + t->start[f];
-    const double *D = factor + t->square[f], *L = factor + panel(t, f, transposed);
-    for (double *x = vectors; x < vectors + count*t->n; x += t->n) {
-      double given[MOST_PIVOTS], *restrict solved = x + t->first[f];
-      for (int64_t c = 0; c < k; c++) {
-        given[c] = solved[c];
-        solved[c] = 0;
-      }
-      for (int64_t c = 0; c < k; c++)
-        if (transposed)
-          for (int64_t i = 0; i < k; i++) solved[c] += D[i + c*k]*given[i];
-        else
-          for (int64_t i = 0; i < k; i++) solved[i] += D[i + c*k]*given[c];
-      for (int64_t i = 0; i < r; i++) work[i] = L[i]*given[0];
-      for (int64_t c = 1; c < k; c++)
-        for (int64_t i = 0; i < r; i++) work[i] += L[i + c*r]*given[c];
-      for (int64_t i = 0; i < r; i++) x[rows[i]] -= work[i];
+/* out = A in, for one or two vectors and a packed A. Each `out` needs room up to a multiple of LANES. */
+static inline void times(const int count, int64_t rows, int64_t k, const double *A, const double *in, int64_t in_stride,
+                         double *restrict out, int64_t out_stride) {
+  for (int64_t i = 0; i < rows; i += LANES) {
+    int64_t height = rows - i < LANES ? rows - i : LANES;
+    Lanes sum[2] = {0};
+    for (int64_t c = 0; c < k; c++, A += height) {
+      __builtin_prefetch(A + AHEAD, 0, 1);
+      for (int v = 0; v < count; v++) sum[v] += *(const Lanes *)A*in[v*in_stride + c];
+    }
+    for (int v = 0; v < count; v++) *(Lanes *)(out + v*out_stride + i) = sum[v];
+  }
+}
+
+/* out += sign A^T in. Each `in` has zeros up to a multiple of LANES. This walks down through A, as `backward` does. */
+static inline void times_transposed(const int count, int64_t rows, int64_t k, const double *A, const double *in,
+                                    int64_t in_stride, double sign, double *restrict out, int64_t out_stride) {
+  Lanes sum[MOST_PIVOTS][2];
+  for (int64_t c = 0; c < k; c++)
+    for (int v = 0; v < count; v++) sum[c][v] = (Lanes){0};
+  A += rows*k;
+  for (int64_t i = padded(rows) - LANES; i >= 0; i -= LANES) {
+    int64_t height = rows - i < LANES ? rows - i : LANES;
+    for (int64_t c = k - 1; c >= 0; c--) {
+      A -= height;
+      __builtin_prefetch(A - AHEAD, 0, 1);
+      for (int v = 0; v < count; v++) sum[c][v] += *(const Lanes *)A**(const Lanes *)(in + v*in_stride + i);
     }
   }
+  for (int64_t c = 0; c < k; c++)
+    for (int v = 0; v < count; v++) {
+      double total = 0;
+      for (int lane = 0; lane < LANES; lane++) total += sum[c][v][lane];
+      out[v*out_stride + c] += sign*total;
+    }
+}
+
+static inline void forward_front(const int count, const Tree *t, int32_t f, const double *factor, int transposed,
+                                 double *x, double *restrict work) {
+  int64_t n = t->n, k = t->first[f + 1] - t->first[f], r = t->start[f + 1] - t->start[f], room = padded(k > r ? k : r);
+  const int32_t *rows = t->rows + t->start[f];
+  double *pivots = x + t->first[f];
+  times(count, r, k, factor + panel(t, f, transposed), pivots, n, work, room);
+  for (int64_t i = 0; i < r; i++)
+    for (int v = 0; v < count; v++) x[v*n + rows[i]] -= work[v*room + i];
+  if (!transposed) times(count, k, k, factor + t->square[f], pivots, n, work, room);
+  for (int v = 0; v < count; v++) {
+    if (transposed) *(Lanes *)(work + v*room + padded(k) - LANES) = (Lanes){0};
+    for (int64_t c = 0; c < k; c++)
+      if (transposed) {
+        work[v*room + c] = pivots[v*n + c];
+        pivots[v*n + c] = 0;
+      } else
+        pivots[v*n + c] = work[v*room + c];
+  }
+  if (transposed) times_transposed(count, k, k, factor + t->square[f], work, room, 1, pivots, n);
+}
+
+/* The forward substitution, on `count` vectors of length n at once. `work` holds 2 (n + LANES) numbers. */
+void forward(const Tree *t, const double *factor, int transposed, int count, double *vectors, double *restrict work) {
+  for (int32_t f = 0; f < t->count; f++) {
+    for (int v = 0; v + 1 < count; v += 2) forward_front(2, t, f, factor, transposed, vectors + v*t->n, work);
+    if (count % 2) forward_front(1, t, f, factor, transposed, vectors + (count - 1)*t->n, work);
+  }
+}
+
+static inline void backward_front(const int count, const Tree *t, int32_t f, const double *factor, int transposed,
+                                  double *x, double *restrict work) {
+  int64_t n = t->n, k = t->first[f + 1] - t->first[f], r = t->start[f + 1] - t->start[f], room = padded(r);
+  const int32_t *rows = t->rows + t->start[f];
+  for (int v = 0; v < count && r; v++) {
+    *(Lanes *)(work + (v + 1)*room - LANES) = (Lanes){0};
+    for (int64_t i = 0; i < r; i++) work[v*room + i] = x[v*n + rows[i]];
+  }
+  times_transposed(count, r, k, factor + panel(t, f, !transposed), work, room, -1, x + t->first[f], n);
 }
 
 void backward(const Tree *t, const double *factor, int transposed, int count, double *vectors, double *restrict work) {
   for (int32_t f = t->count - 1; f >= 0; f--) {
-    int64_t k = t->first[f + 1] - t->first[f], r = t->start[f + 1] - t->start[f];
-    const int32_t *rows = t->rows + t->start[f];
-    const double *U = factor + panel(t, f, !transposed);
-    for (double *x = vectors; x < vectors + count*t->n; x += t->n) {
-      for (int64_t i = 0; i < r; i++) work[i] = x[rows[i]];
-      for (int64_t c = k - 1; c >= 0; c--) {
-        double sum = 0;
-        /* The processor does not foresee a walk that goes down from column to column and up within each. */
-        if (x == vectors)
-          for (int64_t i = 0; i < r; i += 8) __builtin_prefetch(U + c*r - i - AHEAD);
-        for (int64_t i = 0; i < r; i++) sum += U[i + c*r]*work[i];
-        x[t->first[f] + c] -= sum;
-      }
-    }
+    for (int v = 0; v + 1 < count; v += 2) backward_front(2, t, f, factor, transposed, vectors + v*t->n, work);
+    if (count % 2) backward_front(1, t, f, factor, transposed, vectors + (count - 1)*t->n, work);
   }
 }
 
@@ -215,13 +273,13 @@ typedef struct {
   const Tree *tree;
   const double *factor;
   const int64_t *picks; /* the unknowns in the order of elimination */
-  double *room;         /* for MOST_VECTORS + 1 vectors */
+  double *room;         /* for the work of a substitution, and MOST_VECTORS vectors */
 } Inverse;
 
 /* A whole solve, where no unknown is left for a seam. This is an Action of kernels.c. */
 void solve(const Inverse *inverse, int transposed, int count, double weight, const double *in, double *out) {
   int64_t n = inverse->tree->n;
-  double *work = inverse->room, *x = work + n;
+  double *work = inverse->room, *x = work + 2*(n + LANES);
   for (int some; (some = count < MOST_VECTORS ? count : MOST_VECTORS); count -= some, in += some*n, out += some*n) {
     for (int64_t v = 0; v < some; v++)
       for (int64_t i = 0; i < n; i++) x[v*n + i] = in[v*n + inverse->picks[i]];

@@ -19,7 +19,7 @@ from scipy.linalg import cython_blas
 from ...support.kernels import Kernel, call, library, structure
 from ...support.parallel import Array
 
-MOST_VECTORS = 8  # as in fronts.c
+MOST_VECTORS, LANES = 8, 8  # as in fronts.c
 ZERO_PIVOT, OUT_OF_MEMORY = 1, 2
 
 
@@ -64,8 +64,8 @@ class Fronts:
         self._tree = structure(size, interior, len(tops), *self._arrays)
         call(loops.list_rows, self._tree, *self._pattern[:2],
               _indices(np.concatenate([front[by_front], np.full(len(rest), len(tops))])), start.copy())
-        self.entries, self._border = int(square[-1] + 2*offset[-1]), len(rest)
-        self._work = np.empty((MOST_VECTORS + 1)*size)
+        self.entries, self._border = int(square[-1] + 2*offset[-1]) + LANES, len(rest)
+        self._work = np.empty(2*(size + LANES) + MOST_VECTORS*size)
 
     def factorise(self, entries: Array, units: Array, factor: Array) -> tuple[int, Array]:
         """Fills `factor`. Returns the failure, or 0, and what elimination adds to the remaining block."""

@@ -121,6 +121,8 @@ class SubstructureFactor:
         return self._solve(block, transposed=True)
 
     def _solve(self, block: Array, transposed: bool) -> Array:
+        if self.kernel:
+            return (self.kernel.transpose if transposed else self.kernel.apply)(block)
         plan = self._plan
         work = np.zeros((len(block), plan.size))
         work[:, :len(self._picks)] = block.take(self._picks, axis=1)
