@@ -18,6 +18,7 @@ from ..steps.context import Context
 from ..steps.operations import operation_of
 from ..steps.step import Step
 from ..steps.trajectory import Trajectory
+from ..support.collector import without_full_collections
 from ..support.parallel import Array
 from ..support.reporting import Progress, event
 from ..tape.ends import Ends
@@ -79,6 +80,7 @@ class Model:
     def notes(self) -> list[str]:
         return [self._checked_against, *held_fixed(self.window)]
 
+    @without_full_collections()
     def _read_and_linearise(self, coordinates: Coordinates) -> None:
         self.release()
         version = self._tape_version()

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..errors import StepError
 from ..steps.step import Step
+from ..support.collector import without_full_collections
 from ..support.kernels import Kernel, call, library
 from ..support.parallel import Array, total
 from ..tape.ends import Ends
@@ -23,6 +24,7 @@ ROW = np.dtype([("action", "i8"), ("map", "i8"), ("weight", "f8"), ("transposed"
 
 
 class Sweeps:
+    @without_full_collections()
     def __init__(self, window: Window, steps: Sequence[Step], source: Ends, target: Ends):
         self._window, self._source, self._target = window, source, target
         self._inputs, self._outputs = (list(dict.fromkeys(end.node for end in ends.ends)) for ends in (source, target))

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 import firedrake as fd
 from pyadjoint import Tape
 
+from ..support.collector import without_full_collections
 from ..support.spaces import FIELDS, name_of
 from .ends import input_end, output_end, without_guess
 from .graph import Graph
@@ -47,6 +48,7 @@ def leading_to(nodes: Iterable[Node], records: list[Record]) -> list[Record]:
 class Window:
     """The records through which the outputs depend on the inputs, in the order of the tape."""
 
+    @without_full_collections()
     def __init__(self, tape: Tape, ic: list[fd.Function | Snapshot], final: list[fd.Function | Snapshot],
                  last_note: Note | None = None, is_whole_tape: bool = False):
         """`is_whole_tape` says that the tape holds one call of a model, and nothing else."""
