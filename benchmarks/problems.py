@@ -41,11 +41,8 @@ def demo(script, state, **arguments):
 
 
 def _cut(module):
-    texts = [ast.unparse(statement) for statement in module.body]
-    first = next(index for index, text in enumerate(texts) if text.startswith(("with record()", "continue_annotation()")))
-    is_block = isinstance(module.body[first], ast.With)
-    loop = module.body[first].body if is_block else module.body[first + 1:texts.index("pause_annotation()")]
-    return module.body[:first], loop
+    first = next(index for index, statement in enumerate(module.body) if isinstance(statement, ast.With))
+    return module.body[:first], module.body[first].body
 
 
 @contextmanager

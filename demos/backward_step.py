@@ -12,9 +12,8 @@ args, sys.argv[1:] = parser.parse_known_args()  # PETSc reads the rest on import
 
 import numpy as np
 from firedrake import *
-from firedrake.adjoint import continue_annotation, pause_annotation
 
-from firedrake_gst import Propagator, growth_curve, plot
+from firedrake_gst import Propagator, growth_curve, plot, record
 
 # A rectangle with the step cut out, stretched so that cells crowd around its edge and cover [-10, 50] x [-1, 1].
 box = RectangleMesh(12*args.cells, 2*args.cells, 12, 1, originY=-1, diagonal="crossed")
@@ -47,12 +46,11 @@ base = Function(V).assign(state.sub(0))
 # One Crank-Nicolson step. Holding the base flow on the whole boundary leaves the pressure's constant free.
 velocity = Function(V, name="velocity").assign(base)
 constant = MixedVectorSpaceBasis(Z, [Z.sub(0), VectorSpaceBasis(constant=True, comm=mesh.comm)])
-continue_annotation()
-solve(inner((u - velocity)/args.dt, v)*dx + navier_stokes((u + velocity)/2) == 0, state,
-      DirichletBC(Z.sub(0), base, "on_boundary"), nullspace=constant, transpose_nullspace=constant,
-      solver_parameters={"snes_atol": 1e-8, "mat_mumps_icntl_24": 1})
-velocity.assign(state.sub(0))
-pause_annotation()
+with record():
+    solve(inner((u - velocity)/args.dt, v)*dx + navier_stokes((u + velocity)/2) == 0, state,
+          DirichletBC(Z.sub(0), base, "on_boundary"), nullspace=constant, transpose_nullspace=constant,
+          solver_parameters={"snes_atol": 1e-8, "mat_mumps_icntl_24": 1})
+    velocity.assign(state.sub(0))
 
 step = Propagator.between(velocity, velocity)
 curve = growth_curve(step, {time: round(time/args.dt) for time in args.times}, ic_bcs=DirichletBC(V, 0, "on_boundary"),

@@ -9,9 +9,8 @@ parser.add_argument("--figures", metavar="FOLDER", default="figures", help="wher
 args, sys.argv[1:] = parser.parse_known_args()  # PETSc reads the rest on import
 
 from firedrake import *
-from firedrake.adjoint import continue_annotation, pause_annotation
 
-from firedrake_gst import compute_gst, plot
+from firedrake_gst import compute_gst, plot, record
 
 mesh = UnitSquareMesh(args.cells, args.cells, diagonal="right")
 V = VectorFunctionSpace(mesh, "CG", 2)
@@ -25,11 +24,10 @@ viscosity, dt = Constant(1e-4), Constant(0.01)
 F = (inner((new - u)/dt + grad(new)*new, v) + viscosity*inner(grad(new), grad(v)))*dx
 solver = NonlinearVariationalSolver(NonlinearVariationalProblem(F, new, DirichletBC(V, 0, "on_boundary")))
 
-continue_annotation()
-for _ in range(args.steps):
-    solver.solve()
-    u.assign(new)
-pause_annotation()
+with record():
+    for _ in range(args.steps):
+        solver.solve()
+        u.assign(new)
 
 gst = compute_gst(ic="State", final="State", nsv=4)
 PETSc.Sys.Print(gst)

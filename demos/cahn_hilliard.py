@@ -9,9 +9,8 @@ parser.add_argument("--figures", metavar="FOLDER", default="figures", help="wher
 args, sys.argv[1:] = parser.parse_known_args()  # PETSc reads the rest on import
 
 from firedrake import *
-from firedrake.adjoint import continue_annotation, pause_annotation
 
-from firedrake_gst import Propagator, growth_curve, perturbed_growth, plot, snapshot
+from firedrake_gst import Propagator, growth_curve, perturbed_growth, plot, record, snapshot
 
 mesh = RectangleMesh(args.cells, args.cells, 2, 2, diagonal="crossed")
 V = FunctionSpace(mesh, "CG", 1)
@@ -30,14 +29,13 @@ F = ((c - c_old)*q + dt*inner(grad(mu + mu_old)/2, grad(q))
      + (mu - well_slope)*v - interface_energy*inner(grad(c), grad(v)))*dx
 solver = NonlinearVariationalSolver(NonlinearVariationalProblem(F, new))
 
-continue_annotation()
-horizons = {}
-for step in range(1, max(args.steps) + 1):
-    solver.solve()
-    old.assign(new)
-    if step in args.steps:
-        horizons[step] = snapshot(concentration)
-pause_annotation()
+with record():
+    horizons = {}
+    for step in range(1, max(args.steps) + 1):
+        solver.solve()
+        old.assign(new)
+        if step in args.steps:
+            horizons[step] = snapshot(concentration)
 
 curve = growth_curve(concentration, horizons)
 PETSc.Sys.Print(curve)

@@ -11,9 +11,8 @@ args, sys.argv[1:] = parser.parse_known_args()  # PETSc reads the rest on import
 
 import numpy as np
 from firedrake import *
-from firedrake.adjoint import continue_annotation, pause_annotation
 
-from firedrake_gst import Propagator, compute_modes, plot
+from firedrake_gst import Propagator, compute_modes, plot, record
 
 # A periodic strip, wrapped around a cylinder of diameter one and stretched to [-40, 80] x [-40, 40].
 strip = PeriodicRectangleMesh(10*args.cells, 8*args.cells, 10, 8, direction="x", quadrilateral=True)
@@ -48,11 +47,10 @@ for reynolds in args.reynolds/5, args.reynolds:
     solve(navier_stokes(u) == 0, state, conditions)
 
 velocity = Function(V, name="velocity").assign(state.sub(0))
-continue_annotation()
-solve(inner((u - velocity)/args.dt, v)*dx(degree=5) + navier_stokes((u + velocity)/2) == 0, state, conditions,
-      solver_parameters={"snes_atol": 1e-7})
-velocity.assign(state.sub(0))
-pause_annotation()
+with record():
+    solve(inner((u - velocity)/args.dt, v)*dx(degree=5) + navier_stokes((u + velocity)/2) == 0, state, conditions,
+          solver_parameters={"snes_atol": 1e-7})
+    velocity.assign(state.sub(0))
 
 step = Propagator.between(velocity, velocity)
 modes = compute_modes(step, 1, args.dt, target=0.75j, ic_bcs=DirichletBC(V, 0, (CYLINDER, INFLOW)))

@@ -9,9 +9,8 @@ parser.add_argument("--figures", metavar="FOLDER", default="figures", help="wher
 args, sys.argv[1:] = parser.parse_known_args()  # PETSc reads the rest on import
 
 from firedrake import *
-from firedrake.adjoint import continue_annotation, pause_annotation
 
-from firedrake_gst import Propagator, compute_modes, growth_curve, plot
+from firedrake_gst import Propagator, compute_modes, growth_curve, plot, record
 
 mesh = IntervalMesh(args.cells, -50, 50)
 V = VectorFunctionSpace(mesh, "CG", 3, dim=2)  # real and imaginary parts
@@ -24,10 +23,9 @@ diffusivity = as_matrix([[1, 1], [-1, 1]])
 F = (inner((new - u)/dt + 2*middle.dx(0) - (0.5 - x**2/200)*middle, v) + inner(diffusivity*middle.dx(0), v.dx(0)))*dx
 walls = DirichletBC(V, 0, "on_boundary")
 
-continue_annotation()
-solve(F == 0, new, walls)
-u.assign(new)
-pause_annotation()
+with record():
+    solve(F == 0, new, walls)
+    u.assign(new)
 
 step = Propagator.between(u, u)
 modes = compute_modes(step**40, 6, horizon=40*dt)

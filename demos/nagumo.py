@@ -10,9 +10,8 @@ parser.add_argument("--figures", metavar="FOLDER", default="figures", help="wher
 args, sys.argv[1:] = parser.parse_known_args()  # PETSc reads the rest on import
 
 from firedrake import *
-from firedrake.adjoint import continue_annotation, pause_annotation
 
-from firedrake_gst import GSTSolver, Propagator, nonlinear_optimal, plot
+from firedrake_gst import GSTSolver, Propagator, nonlinear_optimal, plot, record
 
 mesh = IntervalMesh(args.cells, -50, 50)
 V = FunctionSpace(mesh, "CG", 2)
@@ -24,11 +23,10 @@ F = (((new - u)/dt - new*(1 - new)*(new - threshold))*v + new.dx(0)*v.dx(0))*dx
 walls = DirichletBC(V, 0, "on_boundary")
 solver = NonlinearVariationalSolver(NonlinearVariationalProblem(F, new, walls))
 
-continue_annotation()
-for _ in range(args.steps):
-    solver.solve()
-    u.assign(new)
-pause_annotation()
+with record():
+    for _ in range(args.steps):
+        solver.solve()
+        u.assign(new)
 
 L = Propagator.between(u, u)
 optimals = [nonlinear_optimal(L, amplitude, ic_bcs=walls) for amplitude in args.amplitudes]

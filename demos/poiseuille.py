@@ -11,9 +11,8 @@ parser.add_argument("--figures", metavar="FOLDER", default="figures", help="wher
 args, sys.argv[1:] = parser.parse_known_args()  # PETSc reads the rest on import
 
 from firedrake import *
-from firedrake.adjoint import continue_annotation, pause_annotation
 
-from firedrake_gst import Propagator, growth_curve, plot
+from firedrake_gst import Propagator, growth_curve, plot, record
 
 # Perturbations (u cos βz, v cos βz, w sin βz) do not vary along the stream, so only y is left to discretise.
 mesh = IntervalMesh(args.cells, -1, 1)
@@ -33,10 +32,9 @@ F = (inner((new - velocity)/args.dt, v) + shear*middle[1]*v[0] - p*divergence(v)
      + viscosity*(inner(middle.dx(0), v.dx(0)) + beta**2*inner(middle, v)))*dx
 
 # The flow is steady, so one recorded step serves every horizon.
-continue_annotation()
-solve(F == 0, state, DirichletBC(state.function_space().sub(0), 0, "on_boundary"))
-velocity.assign(state.sub(0))
-pause_annotation()
+with record():
+    solve(F == 0, state, DirichletBC(state.function_space().sub(0), 0, "on_boundary"))
+    velocity.assign(state.sub(0))
 
 step = Propagator.between(velocity, velocity)
 curve = growth_curve(step, {time: round(time/args.dt) for time in args.times}, ic_bcs=DirichletBC(V, 0, "on_boundary"),

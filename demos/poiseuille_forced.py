@@ -11,9 +11,8 @@ parser.add_argument("--figures", metavar="FOLDER", default="figures", help="wher
 args, sys.argv[1:] = parser.parse_known_args()  # PETSc reads the rest on import
 
 from firedrake import *
-from firedrake.adjoint import continue_annotation, pause_annotation
 
-from firedrake_gst import Propagator, compute_resolvent, plot, stochastic_optimals
+from firedrake_gst import Propagator, compute_resolvent, plot, record, stochastic_optimals
 
 # Perturbations (u cos βz, v cos βz, w sin βz) do not vary along the stream, so only y is left to discretise.
 mesh = IntervalMesh(args.cells, -1, 1)
@@ -34,10 +33,9 @@ def one_step(wavenumber):
     middle = (new + velocity)/2
     F = (inner((new - velocity)/dt, v) + shear*middle[1]*v[0] - p*divergence(v) - q*divergence(new)
          + viscosity*(inner(middle.dx(0), v.dx(0)) + beta**2*inner(middle, v)))*dx
-    continue_annotation()
-    solve(F == 0, state, DirichletBC(state.function_space().sub(0), 0, "on_boundary"))
-    velocity.assign(state.sub(0))
-    pause_annotation()
+    with record():
+        solve(F == 0, state, DirichletBC(state.function_space().sub(0), 0, "on_boundary"))
+        velocity.assign(state.sub(0))
     return Propagator.between(velocity, velocity), {"ic_bcs": DirichletBC(V, 0, "on_boundary"),
                                                     "ic_constraint": divergence(TrialFunction(V))*TestFunction(Q)*dx}
 

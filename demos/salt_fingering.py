@@ -13,9 +13,8 @@ parser.add_argument("--figures", metavar="FOLDER", default="figures", help="wher
 args, sys.argv[1:] = parser.parse_known_args()  # PETSc reads the rest on import
 
 from firedrake import *
-from firedrake.adjoint import continue_annotation, pause_annotation
 
-from firedrake_gst import compute_gst, plot
+from firedrake_gst import compute_gst, plot, record
 
 mesh = PeriodicRectangleMesh(args.cells, args.cells, 1, 2, direction="x", diagonal="right")
 V = FunctionSpace(mesh, "CG", 1)
@@ -52,11 +51,10 @@ F = ((change[0]*w + change[2]*t + change[3]*s)/dt - theta*tendency(new) - (1 - t
      + inner(grad(new[1]), grad(phi)) + new[0]*phi)*dx
 solver = NonlinearVariationalSolver(NonlinearVariationalProblem(F, new, DirichletBC(Z.sub(1), 0, "on_boundary")))
 
-continue_annotation()
-for _ in range(args.steps):
-    solver.solve()
-    old.assign(new)
-pause_annotation()
+with record():
+    for _ in range(args.steps):
+        solver.solve()
+        old.assign(new)
 
 gst = compute_gst(ic=salinity, final=salinity, nsv=args.nsv, memory=args.memory)
 PETSc.Sys.Print(gst)

@@ -9,9 +9,8 @@ parser.add_argument("--figures", metavar="FOLDER", default="figures", help="wher
 args, sys.argv[1:] = parser.parse_known_args()  # PETSc reads the rest on import
 
 from firedrake import *
-from firedrake.adjoint import continue_annotation, pause_annotation
 
-from firedrake_gst import growth_curve, plot, snapshot
+from firedrake_gst import growth_curve, plot, record, snapshot
 
 mesh = PeriodicIntervalMesh(args.cells, 20)
 V = VectorFunctionSpace(mesh, "CG", 1, dim=2)  # real and imaginary parts
@@ -30,14 +29,13 @@ F = (inner(i_times_rate + inner(middle, middle)*middle, v) - inner(grad(middle),
 solver = NonlinearVariationalSolver(NonlinearVariationalProblem(F, new))
 last_steps = {round(time/dt) for time in args.times}
 
-continue_annotation()
-horizons = {}
-for step in range(1, max(last_steps) + 1):
-    solver.solve()
-    psi.assign(new)
-    if step in last_steps:
-        horizons[step*dt] = snapshot(psi)
-pause_annotation()
+with record():
+    horizons = {}
+    for step in range(1, max(last_steps) + 1):
+        solver.solve()
+        psi.assign(new)
+        if step in last_steps:
+            horizons[step*dt] = snapshot(psi)
 
 curve = growth_curve(psi, horizons)
 PETSc.Sys.Print(curve)

@@ -9,6 +9,8 @@ os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"  # or PETSc warns of pytest's
 from firedrake import COMM_WORLD, PETSc
 from firedrake.adjoint import Tape, pause_annotation, set_working_tape
 
+import irksome  # noqa: F401  # isort: skip  # it refuses to load once any form has been processed
+
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 

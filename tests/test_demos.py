@@ -2,6 +2,7 @@
 import re
 import runpy
 import sys
+from textwrap import dedent
 
 import numpy as np
 import pytest
@@ -25,13 +26,13 @@ def demo(monkeypatch, folder):
 
 def growth_without_a_tape(name, arguments, state, optimal):
     """By central differences of the demo's own time loop."""
-    set_up, loop, _ = re.split(r"^(?:continue|pause)_annotation\(\)$", (ROOT/"demos"/f"{name}.py").read_text(), flags=re.M)
+    set_up, loop, _ = re.split(r"(?m)^with record\(\):\n((?: .*\n)+)", (ROOT/"demos"/f"{name}.py").read_text())
     ends = []
     for size in 1e-5, -1e-5:
         sys.argv[1:], names = arguments.split(), {"same_mesh": optimal.function_space().mesh()}
         exec(re.sub(r"(?m)^mesh = .*", "mesh = same_mesh", set_up), names)  # a new one might be partitioned differently
         names[state].dat.data[:] += size*optimal.dat.data_ro
-        exec(loop, names)
+        exec(dedent(loop), names)
         ends.append(oracle.values(names[state]))
     return norm(oracle.with_values(optimal, (ends[0] - ends[1])/2e-5))
 
