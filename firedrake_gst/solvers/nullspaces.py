@@ -77,13 +77,8 @@ def orthonormal_basis(nullspace: fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis 
     return np.linalg.solve(triangle, block)
 
 
-def pinned_unknowns(basis: Array, layout: Layout) -> Array:
-    """A mask of as few unknowns as leave no vector of the nullspace zero on all of them."""
-    return pins(basis, layout).sum(axis=0)
-
-
 def pins(basis: Array, layout: Layout) -> Array:
-    """The same unknowns, with a row for each."""
+    """As few unknowns as leave no vector of the nullspace zero on all of them: a mask for each, in rows."""
     comm, rest, marks = layout.comm, basis.copy(), np.zeros_like(basis)
     for index, row in enumerate(rest):
         place = int(np.argmax(abs(row))) if layout.size else None
