@@ -32,6 +32,7 @@ class Note:
     sightings: list[Sighting] = field(default_factory=list)
     boundary_values: list[Symbolic] | None = None  # of a solve's conditions at the time
     problem: fd.NonlinearVariationalProblem | None = None
+    preconditioner_type: str | None = None  # of a preonly solver, as the script may have set it through petsc4py
     compiler_parameters: dict[str, object] | None = None
     bcs: list[fd.DirichletBC] = field(default_factory=list)  # where an assembled vector is set to zero
     assembles_jacobian: bool = True  # False once a constant_jacobian has been assembled

@@ -48,6 +48,8 @@ def _use_solver(original: Callable[..., Any], solver: fd.NonlinearVariationalSol
     with Observed(equation_symbols + symbols_and_meshes(problem.J, problem.Jp), [problem.u, problem.u_restrict]) as note:
         note.boundary_values, note.problem = values, problem
         note.assembles_jacobian = not (problem._constant_jacobian and solver._ctx._jacobian_assembled)
+        if (ksp := solver.snes.ksp).getType() == "preonly":
+            note.preconditioner_type = ksp.pc.getType()
         with watching_callbacks(solver, equation_symbols, note):
             try:
                 return original(solver, **options)

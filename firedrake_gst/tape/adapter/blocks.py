@@ -111,6 +111,8 @@ class BlockReader:
                                                                                     self._problems)
             equation.callbacks = tuple(name for name in CALLBACKS if block.forward_kwargs.get(name))
             equation.is_projection &= note is None  # or else its options are known
+            if note and note.preconditioner_type not in (None, "python", "shell"):  # those need more than their name
+                equation.parameters["pc_type"] = note.preconditioner_type
             self._equations[key] = equation
         return self._equations[key]
 
