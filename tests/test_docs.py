@@ -2,7 +2,7 @@
 import re
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, run_python
 
 PAGES = [page for page in [ROOT/"README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()]
 
@@ -20,6 +20,12 @@ def test_code(page, tmp_path, monkeypatch):
     names = {}
     exec(compile(code(page), str(page), "exec"), names)
     assert any(type(value).__module__.startswith("firedrake_gst.results") for value in names.values())
+
+
+def test_the_readme_in_a_process_that_has_no_tape_yet():
+    script = code(ROOT/"README.md") + "print(gst.sigma)"
+    of_function, of_record = (list(map(float, line.strip("[]").split())) for line in run_python("-c", script).splitlines())
+    assert of_function == pytest.approx(of_record) and len(of_record) == 5
 
 
 def test_every_demo_is_in_the_gallery():

@@ -39,9 +39,9 @@ def engines_between(ic: EndLike, finals: Sequence[EndLike], *, tape: Tape | None
     require_settings(engine, memory, progress)
     is_checked, accepted = read_check(check)
     tape = get_working_tape() if tape is None else tape
-    if not isinstance(tape, Tape):
+    if not isinstance(tape, Tape | None):
         raise GSTError(f"tape must be a pyadjoint Tape, not a {type(tape).__name__}.")
-    if all(isinstance(block, Marker) for block in tape.get_blocks()):
+    if tape is None or all(isinstance(block, Marker) for block in tape.get_blocks()):
         raise GSTError("Nothing was recorded on the tape. Run the model under record(), or after continue_annotation(), "
                        "or pass the tape that it was recorded on as tape=.")
     inputs, groups = read_ends(ic, "ic", tape), [read_ends(final, "final", tape) for final in finals]

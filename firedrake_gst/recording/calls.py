@@ -17,7 +17,7 @@ from ..tape import adapter
 from ..tape.notes import Marker
 from ..tape.records import Symbol
 from .hold import Hold
-from .session import record, snapshot
+from .session import ensure_tape, record, snapshot
 from .watch import Watched, forget_watch, working_watch
 
 ModelFunction: TypeAlias = Callable[[Any], Any]  # from a Function or a list of them to the same
@@ -48,6 +48,7 @@ class Call:
         self._variables: dict[int, tuple[Symbol, BlockVariable | None]] = {}
         self.met: list[Watched] = []
         self._first_values: list[bytes] = []
+        ensure_tape()
         try:
             with set_working_tape(self.tape), record():
                 working_watch().observer = self

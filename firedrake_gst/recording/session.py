@@ -2,9 +2,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from importlib import import_module
 
 import firedrake as fd
-from pyadjoint import Tape, annotate_tape, continue_annotation, get_working_tape, pause_annotation
+from pyadjoint import Tape, annotate_tape, continue_annotation, get_working_tape, pause_annotation, set_working_tape
 
 from ..tape.notes import Marker, Note
 from ..tape.records import Symbol
@@ -29,6 +30,14 @@ HOOKS = [hook for module in (assembly, assignments, conditions, constants, limit
                              solves, transfers, writes) for hook in module.HOOKS]
 
 
+def ensure_tape() -> None:
+    """The first import of ``firedrake.adjoint`` sets a new tape, which must not happen in the middle of a recording."""
+    tape = get_working_tape()
+    import_module("firedrake.adjoint")
+    if tape is not None:
+        set_working_tape(tape)
+
+
 class Recording:
     """Begins when it is made, and ends with its ``with`` block if it has one."""
 
@@ -37,6 +46,7 @@ class Recording:
 
     def __init__(self) -> None:
         if not Recording._lasting:
+            ensure_tape()
             Recording._uninstall = install(HOOKS)
             tape = get_working_tape()
             if (watch := watch_of(tape)) is not None and watch.blocks_seen != len(tape.get_blocks()):
@@ -91,6 +101,7 @@ def snapshot(f: fd.Function) -> Snapshot:
         It serves as ``ic``, as ``final`` or as a horizon, whatever happens to `f` later.
     """
     require_function(f, "The argument of snapshot")
+    ensure_tape()
     if Recording._lasting:
         _mark([f])
     return pin(f, get_working_tape(), keep_values=True)

@@ -38,7 +38,8 @@ class Watched:
 
     def has_changed(self) -> bool:
         # Unlike ==, startswith compares with an array's bytes where they lie.
-        return self.write is not None or not self.values.startswith(np.ascontiguousarray(self.array._data[:self.rows]))
+        present = np.ascontiguousarray(self.array._data[:self.rows]).data
+        return self.write is not None or not self.values.startswith(present)
 
     def sighting(self, write: str | None = None, is_held: bool = False) -> Sighting:
         return Sighting(self.array, self.number, self.owner, np.frombuffer(self.values, self.array.dtype), write, is_held)
