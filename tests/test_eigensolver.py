@@ -74,8 +74,9 @@ def test_other_options(options):
 @pytest.mark.parametrize("scale", [1e-50, 1e50])
 def test_extreme_scales(scale):
     assert compute_gst(*diagonal_model(scale*SLOW_DECAY[::10]), 2).sigma/scale == pytest.approx(SLOW_DECAY[:20:10])
-    with pytest.raises(GSTError, match="Scale final_norm"):
-        compute_gst(*diagonal_model(scale**2*SLOW_DECAY[::10]))
+    for extreme in scale**2, 1e-200:  # the square of the second underflows
+        with pytest.raises(GSTError, match="Scale final_norm"):
+            compute_gst(*diagonal_model(extreme*SLOW_DECAY[::10]))
 
 
 def test_options_from_the_command_line():

@@ -9,6 +9,7 @@ from mpi4py import MPI
 from petsctools import OptionsManager
 from slepc4py import SLEPc
 
+from ..engines.memory import naming_lack_of_memory
 from ..errors import GSTError
 
 LARGEST = SLEPc.EPS.Which.LARGEST_MAGNITUDE, SLEPc.EPS.Which.LARGEST_REAL
@@ -44,7 +45,7 @@ def eigensolver(options: OptionsManager, comm: MPI.Comm) -> Iterator[SLEPc.EPS]:
     eps = SLEPc.EPS().create(comm)
     eps.setOptionsPrefix(options.options_prefix)
     try:
-        with options.inserted_options(), refusing_options("SLEPc"):
+        with options.inserted_options(), refusing_options("SLEPc"), naming_lack_of_memory():
             yield eps
     finally:
         eps.destroy()

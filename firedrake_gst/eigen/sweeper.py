@@ -112,9 +112,15 @@ class Sweeper:
         operator, norm, outer = self._operator, self.store.norm, self._outer
         responses = functionals = operator.tangent(norm.perturbations(vectors))
         if outer is not None:
-            if not self._pace.products and (size := outer.lengths(responses).max()) and not 1/RANGE < size < RANGE:
+            if not self._pace.products and (size := _largest_length(outer, responses)) and not 1/RANGE < size < RANGE:
                 raise GSTError(f"A perturbation of size one has a response of size {size:.0e}, whose square is beyond what "
                                "the eigensolver can work with. Scale final_norm, or shorten the window.")
             functionals = operator.adjoint(outer.apply(responses))
         self._pace.swept(len(vectors))
         return Products(vectors, norm.riesz(functionals), responses)
+
+
+def _largest_length(norm: Norm, block: Array) -> float:
+    """Also where its square would overflow or underflow."""
+    scale = max(norm.comm.allgather(abs(block).max(initial=0))) or 1
+    return scale*norm.lengths(block/scale).max()
