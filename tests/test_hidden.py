@@ -52,6 +52,48 @@ def test_an_older_time_level_outside_the_input(record_case):
         lyapunov_spectrum(run, ic, 1, 2)
 
 
+def split_scheme(step, first, second):
+    return lambda u: (step(u, first), step(first, u))
+
+
+def history_by_projection(step, first, second):
+    return lambda u: (step(u, first), first.project(2*u))
+
+
+def delay(step, first, second):
+    return lambda u: (old := u.copy(deepcopy=True), step(u, second), second.assign(first), first.assign(old))
+
+
+def levels_shifted_first(step, first, second):
+    return lambda u: (second.assign(first), first.assign(u), step(u, second))
+
+
+def levels_swapped_by_reference(step, *levels):
+    levels = list(levels)
+    return lambda u: (levels[1].assign(u), step(u, levels[0]), levels.reverse())
+
+
+@pytest.mark.parametrize("scheme", [split_scheme, history_by_projection, delay, levels_shifted_first,
+                                    levels_swapped_by_reference], ids=named)
+def test_other_ways_to_hand_on_a_state(scheme):
+    V = line()[0]
+
+    def step(u, source):
+        solve(TrialFunction(V)*TestFunction(V)*dx == (u + source/2)*TestFunction(V)*dx, new := Function(V))
+        u.assign(new)
+
+    def case():
+        advance = scheme(step, Function(V, name="level"), Function(V, name="level"))
+        return Function(V), lambda u: advance(u) and u
+
+    calls = [lambda: Propagator.of(*case()[::-1])**2, lambda: lyapunov_spectrum(*case()[::-1], 1, 2)]
+    if scheme is not levels_swapped_by_reference:  # of which the tape of one window shows nothing
+        calls.append(lambda: Propagator.between(*recorded(case))**2)
+    for call in calls:
+        with pytest.raises(GSTError, match="whole state.*hands 'level'"):
+            call()
+
+
 def wave_step(reads_velocity):
     V, x, _ = line(6)
     state, new = Function(V*V, name="state"), Function(V*V)

@@ -1,6 +1,7 @@
 """Powers, modes and Lyapunov exponents take the input for all that one window hands to the next."""
 from __future__ import annotations
 
+from bisect import bisect
 from collections.abc import Callable
 
 import firedrake as fd
@@ -13,7 +14,7 @@ from ..steps.trajectory import Trajectory
 from ..support.parallel import Array
 from ..support.spaces import FIELDS, field_lengths, name_of
 from ..tape.ends import Ends
-from ..tape.records import Combination, Node, Record, Selection, Solve, layout_of
+from ..tape.records import Combination, Interpolation, Node, Numbers, Record, Selection
 from ..tape.window import Window, leading_to
 
 NEGLIGIBLE = 1e-7  # what the hidden state adds to a field over two windows, relative to that field's response
@@ -21,47 +22,109 @@ NEGLIGIBLE = 1e-7  # what the hidden state adds to a field over two windows, rel
 
 def refuse_hidden_state(trajectory: Trajectory, store: Store, source: Ends, target: Ends, direction: Callable[[], Array],
                         what: str, is_fresh: Callable[[Node], bool]) -> None:
-    """Takes `direction` through two windows, with and without whatever else the first leaves for the second."""
+    """Takes `direction` through a window, and what that leaves beside the output through the next ones."""
     window = trajectory.window
-    carried = {first: last for first, last in _read_and_overwritten(window) if not is_fresh(first)}
+    carried = _carried(window, is_fresh)
     if not carried:
         return
 
     def swept(tangents: dict[Node, Array], wanted: set[Node]) -> dict[Node, Array]:
         return _swept(trajectory, store, tangents, wanted)
 
-    after_one = swept(source.spread(direction()[None]), {*carried.values(), *target.nodes})
-    plain = target.collect(swept(source.spread(target.collect(after_one, (1,))), target.nodes), (1,))[0]
-    sizes = field_lengths(window.comm, target.side.fields, plain)
-    for first, last in carried.items():
-        left = after_one.get(last, np.zeros((1, layout_of(last).size))).copy()
-        for end in source.ends:
-            left[:, end.indices if end.node is first else slice(0)] = 0
-        added = target.collect(swept({first: left}, target.nodes), (1,))[0]
-        if np.any(field_lengths(window.comm, target.side.fields, added) > NEGLIGIBLE*sizes):
-            name = f"{'the rest of ' if first in source.nodes else ''}{name_of(first.owner)}"
-            raise GSTError(
-                f"{what} takes the input for the whole state, but the model also hands {name} from one window to the "
-                "next: it reads it, and then overwrites it with something that depends on the input. List it in the "
-                "input and in the output. If it is only a work array, set it to zero before it is read.")
+    def lengths(tangents: dict[Node, Array]) -> Array:
+        return field_lengths(window.comm, target.side.fields, target.collect(swept(tangents, target.nodes), (1,))[0])
+
+    after = swept(source.spread(direction()[None]), {*carried.values(), *target.nodes})
+    sizes = lengths(source.spread(target.collect(after, (1,))))
+    for remaining in reversed(range(len(carried))):  # a delay passes through each of its time levels
+        left = {first: after[last].copy() for first, last in carried.items() if last in after}
+        for first, tangent in left.items():
+            for end in source.ends:
+                tangent[:, end.indices if end.node is first else slice(0)] = 0
+            if np.any(lengths({first: tangent}) > NEGLIGIBLE*sizes):
+                raise handed_on(what, f"{'the rest of ' if first in source.nodes else ''}{name_of(first.owner)}")
+        after = swept(left, set(carried.values())) if remaining else {}
 
 
-def _read_and_overwritten(window: Window) -> list[tuple[Node, Node]]:
-    """Each value from before the window that it reads, with the value that the next window would read."""
+def handed_on(what: str, name: str) -> GSTError:
+    return GSTError(f"{what} takes the input for the whole state, but the model also hands {name} from one window to the "
+                    "next: it reads it, and leaves something in it that depends on the input. List it in the input and "
+                    "in the output. If it is only a work array, set it to zero before it is read.")
+
+
+def read_by_next_call(window: Window, following: Window) -> str | None:
+    """The name of what one call only writes and the next one reads, as when time levels are swapped by reference."""
+    graph, inputs = window.graph, {end.node for end in following.inputs}
+    read = {node for record in window.upstream for node in _data(record)}
+    for node in dict.fromkeys(node for record in following.records for node in record.data()):
+        for origin in _origins(node):
+            if origin not in inputs and isinstance(origin.owner, FIELDS) and graph.knows(origin.owner):
+                first, *later = graph.history(origin.owner)
+                if first not in read and later and later[-1] in window.active:
+                    return name_of(origin.owner)
+    return None
+
+
+def _origins(node: Node) -> list[Node]:
+    """The values from before the tape that this one is, or is a piece or a sum of."""
+    if node.producer is None:
+        return [node]
+    is_copy = isinstance(node.producer, Combination) or (isinstance(node.producer, Selection) and node.owner is None)
+    return [source for source in node.producer.data() if source.producer is None] if is_copy else []
+
+
+def _carried(window: Window, is_fresh: Callable[[Node], bool]) -> dict[Node, Node]:
+    """Each value from before the window that matters to it, with the perturbed one that the next window would read."""
+    overwritten = {first: later for first, later in _read_and_overwritten(window).items() if not is_fresh(first)}
+    inputs, reached = {end.node for end in window.inputs}, set(window.active)
+    while new := {first for first, later in overwritten.items() if later[-1] in reached} - reached:
+        reached |= new
+        for record in window.graph.records:
+            if not reached.isdisjoint(record.dependencies()):
+                reached.add(record.output)
+    return {first: later[-1] for first, later in overwritten.items() if later[-1] in reached
+            and (first in inputs or (first not in window.active and not _is_reset(window, first, later, reached)))}
+
+
+def _read_and_overwritten(window: Window) -> dict[Node, list[Node]]:
+    """With the later values of each. It may be read only for the sake of another, as the middle one of three levels is."""
     graph, whole = window.graph, {end.node for end in window.inputs if not end.path}
+    last, wanted = _next_output(window), [end.node for end in window.outputs]
+    found: dict[Node, list[Node]] = {}
+    while wanted:
+        read = dict.fromkeys(node for record in leading_to(wanted, graph.records) for node in _data(record)
+                             if isinstance(node.owner, (*FIELDS, fd.Constant)) and node not in whole and node not in found
+                             and (not node.producer or node.position <= window.start or node not in window.active)
+                             and (record.position >= window.start or _is_shifted(window, record, node)))
+        new = {first: later for first in read if (later := _values_between(window, first, last))}
+        found |= new
+        wanted = [later[-1] for later in new.values()]
+    return found
+
+
+def _values_between(window: Window, first: Node, last: float) -> list[Node]:
+    history = window.graph.history(first.owner)
+    start, stop = (bisect(history, position, key=lambda node: node.position) for position in (first.position, last - 1))
+    return history[start:stop]
+
+
+def _next_output(window: Window) -> float:
+    """Where a longer tape next writes an output. What comes before that may still belong to the window's last step."""
     end = max(end.node.position for end in window.outputs)
-    next_step = next((record.position for record in graph.records if isinstance(record, Solve) and record.position > end),
-                     np.inf)
-    read = dict.fromkeys(node for record in window.upstream if record.position >= window.start
-                         for node in _data(record) if isinstance(node.owner, (*FIELDS, fd.Constant)))
-    inputs, pairs = {end.node for end in window.inputs}, []
-    for first in read:
-        later = [node for node in graph.history(first.owner) if first.position < node.position < next_step]
-        if first in whole or not later or later[-1] not in window.active:
-            continue
-        if first in inputs or (first not in window.active and not _is_reset(window, first, later)):
-            pairs.append((first, later[-1]))
-    return pairs
+    later = [node.position for output in window.outputs for node in window.graph.history(output.node.owner)
+             if node.position > end and node.producer is not None]
+    return np.inf if window.is_whole_tape else min(later, default=np.inf)
+
+
+def _is_shifted(window: Window, record: Record, node: Node) -> bool:
+    """For a read before the window: whether time levels are being moved along, just ahead of its first step."""
+    if window.is_whole_tape:
+        return True
+    if not window.steps or any(node.owner is end.node.owner for end in (*window.inputs, *window.outputs)):
+        return False
+    between = (other for other in window.graph.records if record.position <= other.position < window.steps[0].position)
+    return bool(_values_between(window, node, window.steps[0].position)) and all(
+        isinstance(other, (Combination, Selection, Numbers, Interpolation)) for other in between)
 
 
 def _data(record: Record) -> list[Node]:
@@ -69,14 +132,14 @@ def _data(record: Record) -> list[Node]:
     return record.inputs if isinstance(record, Selection) else record.data()
 
 
-def _is_reset(window: Window, first: Node, later: list[Node]) -> bool:
+def _is_reset(window: Window, first: Node, later: list[Node], reached: set[Node]) -> bool:
     """Whether the model gives it this value itself in every window."""
     record = first.producer
     if record is None:
         return False
     is_zeroed = isinstance(record, Combination) and isinstance(record.expression, (int, float)) and not record.expression
     return (is_zeroed or window.is_whole_tape or first.position > window.start
-            or any(node not in window.active for node in later))
+            or any(node not in reached for node in later))
 
 
 def _swept(trajectory: Trajectory, store: Store, tangents: dict[Node, Array], wanted: set[Node]) -> dict[Node, Array]:

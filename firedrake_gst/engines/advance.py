@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import firedrake as fd
 
+from ..checks.hidden_state import handed_on
 from ..checks.second_run import NotRepeatable
 from ..errors import warn
 from ..recording.calls import Call, ModelFunction
@@ -63,6 +64,8 @@ class Advance:
                 warn(self._side.comm, "advance does not repeat itself from the same state, so it could not be checked "
                      "against a second run, and what it counts may have moved on by two windows. Keep its clock in a "
                      "Constant or a plain variable.")
+            if engine.model.handed_on:
+                raise handed_on("lyapunov_spectrum", engine.model.handed_on)
         except BaseException:
             engine.release()
             raise

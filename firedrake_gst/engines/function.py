@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import firedrake as fd
 
+from ..checks.hidden_state import read_by_next_call
 from ..checks.second_run import SecondRun
 from ..checks.window import check_window
 from ..errors import GSTError
@@ -98,10 +99,15 @@ def plan_second_run(engine: RecordedEngine, rerun: Callable[[Array], Window]) ->
         finally:
             context.clear()
 
+    def run_again(values: Array) -> Window:
+        window = rerun(values)
+        model.handed_on = model.handed_on or read_by_next_call(model.window, window)
+        return window
+
     def check() -> str:
         engine.prepare()
         with event("SecondRun"), Progress(engine.source.comm, "Checking", engine.progress) as progress:
             progress("a second run of the model")
-            return SecondRun(engine, model.window, rerun, audit, replay, model.settings.accepted).check()
+            return SecondRun(engine, model.window, run_again, audit, replay, model.settings.accepted).check()
 
     model.second_run = check if model.settings.check else None

@@ -60,6 +60,7 @@ class Model:
         self._coordinates: Coordinates | None = None
         self.doubtful: DoubtfulInput | None = None
         self.second_run: Callable[[], str] | None = None  # until it has passed
+        self.handed_on: str | None = None  # what the second run read of all that the first one left
         self._checked_against = AUDITED if settings.check else UNCHECKED
 
     def prepare(self) -> None:

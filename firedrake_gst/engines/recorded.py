@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..checks.directions import balanced_direction
-from ..checks.hidden_state import refuse_hidden_state
+from ..checks.hidden_state import handed_on, refuse_hidden_state
 from ..checks.solvers import audit_solvers
 from ..solvers.system import Method
 from ..steps.solve import SolveStep
@@ -89,6 +89,8 @@ class RecordedEngine(Engine):
         if self.check and not self._is_whole_state:
             self.prepare()
             model = self.model
+            if model.handed_on:
+                raise handed_on(what, model.handed_on)
             refuse_hidden_state(model.trajectory, model.store, model.source, self.outputs, self.test_direction, what,
                                 is_fresh)
             self._is_whole_state = True
