@@ -1,6 +1,7 @@
 """The derivative is that of what the model's solver really did, in any units; or the model is refused."""
 import gc
 import warnings
+from contextlib import nullcontext
 from functools import partial
 
 import numpy as np
@@ -118,6 +119,28 @@ def test_a_rough_solver_within_the_misfit_that_the_user_accepts():
 def test_a_rough_projection_at_rest_under_record():
     with pytest.raises(GSTError, match="no inverse of its matrix"):
         Propagator.between(*watched_run(field.rough_projection_at_rest))
+
+
+@pytest.mark.parametrize("way", ["aP", "snes_lag_preconditioner", "snes_lag_jacobian", "petsc4py", "exact"])
+def test_a_factor_that_fits_only_the_first_matrix_at_rest(way):
+    V, rate = FunctionSpace(UnitIntervalMesh(8), "CG", 1), Constant(1.0)
+    mass = TrialFunction(V)*TestFunction(V)*dx
+
+    def run(u):
+        problem = LinearVariationalProblem(rate*mass, u*TestFunction(V)*dx, new := Function(V),
+                                           aP=mass if way == "aP" else None)
+        solver = LinearVariationalSolver(problem, solver_parameters=EXACT | (
+            {way: -2, f"{way}_persists": True} if "lag" in way else {}))
+        if way == "petsc4py":
+            solver.snes.ksp.pc.setType("jacobi")
+        for value in 1.0, 2.0, 1.0:
+            rate.assign(value)
+            solver.solve()
+            u.assign(new)
+        return u
+    ends = watched_run(lambda: (Function(V), run))
+    with nullcontext() if way == "exact" else pytest.raises(GSTError, match="no inverse of its matrix"):
+        assert compute_gst(*ends).sigma == pytest.approx([0.5])
 
 
 def projected_at_rest(options):

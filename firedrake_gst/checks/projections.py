@@ -4,7 +4,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 import firedrake as fd
-import numpy as np
 from petsctools import flatten_parameters
 
 from ..errors import StepError, warn
@@ -14,7 +13,8 @@ from ..solvers.system import Method
 from ..steps.solve import MASS_SOLVER, SolveOperation, SolveStep
 from ..steps.trajectory import Trajectory
 from ..support.parallel import generator, on_root
-from ..support.spaces import Layout, field_lengths, owned_values, relative_differences, set_owned_values
+from ..support.spaces import Layout, owned_values, relative_differences, set_owned_values
+from .motion import is_at_rest
 from .tolerances import excused_error
 
 AT_REST = 1e-9  # a solve that changes its guess by less shows nothing of its solver
@@ -24,10 +24,7 @@ def audit_projection(trajectory: Trajectory, solve: SolveOperation, step: SolveS
     if step.solver.method is Method.SPARSE_INVERSE:  # Firedrake inverts such a mass exactly, whatever the options
         return
     record, layout = solve.record, solve.layout
-    solution = trajectory[record.output]
-    change, size = (field_lengths(layout.comm, layout.fields, values)
-                    for values in (solution - trajectory[record.guess], solution))
-    if np.all(change <= AT_REST*size):
+    if is_at_rest(trajectory, record, AT_REST):
         solve.context.shared((layout, "is projected on at rest"), lambda: _refuse_rough_options(solve))
         solve.context.shared("a projection is at rest", lambda: warn(
             layout.comm,

@@ -1,7 +1,8 @@
 """Do the model's solvers solve their equations? The recorded states need not show it, least of all at rest."""
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
@@ -9,7 +10,8 @@ from ..errors import StepError, naming_step, warn
 from ..solvers.jacobian import Point
 from ..solvers.model_solver import Stop
 from ..solvers.nullspaces import row_lengths
-from ..solvers.performance import EXACT, Performance, performance
+from ..solvers.performance import EXACT, Performance, performance, performances
+from ..solvers.system import LinearSystem
 from ..steps.operations import operation_of
 from ..steps.solve import SolveOperation, SolveStep
 from ..steps.step import Step
@@ -17,16 +19,19 @@ from ..steps.trajectory import Trajectory
 from ..support.parallel import Array, generator
 from ..support.spaces import field_lengths
 from ..tape.ends import Ends
+from .motion import is_at_rest
 from .projections import audit_projection
-from .tolerances import LOOSEST, TOLERANCE_MARGIN
+from .tolerances import LOOSEST, TIGHTEST, TOLERANCE_MARGIN
 
 UNNAMED_TOLERANCE = 1e-5  # PETSc's, for an inner solver that the options do not mention
 NOISE_MARGIN = 30  # an error that is this much more than the solver's noise is a bias
+MOST_TRIED = 8  # of the matrices of one solver at rest
 SEEN = 1e-6  # the part of an output field that may come from a nullspace
 
 
 def audit_solvers(trajectory: Trajectory, steps: Sequence[Step], source: Ends, target: Ends) -> None:
     unsettled: list[SolveStep] = []
+    resting: dict[LinearSystem, dict[Hashable, SolveOperation]] = defaultdict(dict)
     for step in steps:
         solve = operation_of(step.record, trajectory.context)
         if not isinstance(solve, SolveOperation) or not isinstance(step, SolveStep):
@@ -35,10 +40,14 @@ def audit_solvers(trajectory: Trajectory, steps: Sequence[Step], source: Ends, t
             found = require_solving_once(solve, solve.point(trajectory))
             if solve.record.equation.is_projection:
                 audit_projection(trajectory, solve, step)
+        if found and is_at_rest(trajectory, solve.record, TIGHTEST):
+            resting[solve.system].setdefault(solve.point(trajectory).digest, solve)
         if solve.record.equation.may_have_lost_preconditioner:
             _warn_of_lost_preconditioner(trajectory, solve, step)
         if found and _keeps_null_part(solve, step, found):
             unsettled.append(step)
+    for solves in resting.values():
+        _require_solving_throughout(trajectory, list(solves.values()))
     if unsettled and _output_sees_nullspace(trajectory, steps, unsettled, source, target):
         warn(trajectory.window.comm,
              f"In {trajectory.window.label(unsettled[0].record)}: the output depends on the part of the solution that lies "
@@ -56,6 +65,15 @@ def require_solving_once(solve: SolveOperation, point: Point) -> Performance | N
     found = solve.jacobian.template.shared((solve.system, "performance"), lambda: performance(solve.system, point))
     require_solving(solve, found)
     return found
+
+
+def _require_solving_throughout(trajectory: Trajectory, solves: list[SolveOperation]) -> None:
+    """For solves at rest, with distinct matrices. A factor that is lagged, or of another form, may fit the first alone."""
+    if len(solves) > 1:
+        tried = [solves[index] for index in np.linspace(0, len(solves) - 1, min(len(solves), MOST_TRIED), dtype=int)]
+        for solve, found in zip(tried, performances(tried[0].system, [solve.point(trajectory) for solve in tried])):
+            with naming_step(trajectory.window.label(solve.record)):
+                require_solving(solve, found)
 
 
 def require_solving(solve: SolveOperation, found: Performance) -> None:
@@ -82,8 +100,9 @@ def require_solving(solve: SolveOperation, found: Performance) -> None:
     raise StepError(
         f"the model's solver is no inverse of its matrix: it gets a test vector wrong by {found.error:.1e}, so the model "
         "does not solve the equation that the tape holds. That comes of preonly with an inexact preconditioner or with "
-        "the LU of another form (Jp, aP), of a fixed number of iterations, or of a very loose tolerance. Iterate to a "
-        "tolerance, or write the approximation as the equation, such as a lumped mass by its own quadrature.")
+        "the LU of another form (Jp, aP) or of an earlier matrix, of a fixed number of iterations, or of a very loose "
+        "tolerance. Iterate to a tolerance, or write the approximation as the equation, such as a lumped mass by its own "
+        "quadrature.")
 
 
 def _warn_of_lost_preconditioner(trajectory: Trajectory, solve: SolveOperation, step: SolveStep) -> None:

@@ -140,7 +140,8 @@ class _Audit:
             raise StepError(
                 "the declared nullspace is only nearly null, or the right-hand side is not in the range, so the result "
                 "depends on how the solver deals with that; and that changes with the perturbation, as the matrix does. "
-                "Fix the mode with a Lagrange multiplier or a boundary condition, or declare the exact nullspaces.")
+                "Pass transpose_nullspace= too, so that the right-hand side is made consistent; or fix the mode with a "
+                "Lagrange multiplier or a boundary condition.")
 
 
 class _Shaken:

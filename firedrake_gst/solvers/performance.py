@@ -1,6 +1,7 @@
 """What the model's own solver does to a test vector, whatever its options are called."""
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass
 
@@ -8,8 +9,9 @@ import numpy as np
 
 from ..support.maps import Map, Projection, Scaling
 from ..support.parallel import Array, generator, length, total
+from ..support.spaces import set_owned_values
 from .jacobian import Point
-from .model_solver import Stop
+from .model_solver import ModelSolver, Stop
 from .nullspaces import row_lengths
 from .system import LinearSystem
 
@@ -33,6 +35,17 @@ class Performance:
 
 
 def performance(system: LinearSystem, point: Point) -> Performance:
+    return performances(system, [point])[0]
+
+
+def performances(system: LinearSystem, points: Sequence[Point]) -> list[Performance]:
+    """Of one solver at these points in turn, so that what it keeps from an earlier matrix shows."""
+    points[0].load()
+    with closing(system.model_solver(points[0], system.options.relative())) as solver:
+        return [_performance(system, point, solver) for point in points]
+
+
+def _performance(system: LinearSystem, point: Point, solver: ModelSolver) -> Performance:
     scales, operator = system.jacobian.scales(point), system.jacobian.at(point)
     comm, modes = scales.comm, system.nullspaces.modes
     off_nullspace: Map = Scaling() if modes is None else Projection(comm, modes, complement=True)
@@ -45,17 +58,17 @@ def performance(system: LinearSystem, point: Point) -> Performance:
         return Performance(Stop.TOLERANCE, 0.0, 0.0, 0.0, 0.0)
     given = operator.apply(known)
     point.load()
-    with closing(system.model_solver(point, system.options.relative())) as solver:
-        raw, stop = solver.solve(given[0])
-        if stop is Stop.FAILURE:
-            return Performance(stop, 0.0, 0.0, 0.0, float(not solver.removes_nullspace))
-        solution = off_nullspace.apply(raw[None])
-        residual = length(comm, scales.weights*(operator.apply(solution) - given[0]))/size(known[0])
-        found = Performance(stop, size(solution - known[0])/size(known[0]), residual, 0.0,
-                            size(raw - solution)/size(known[0]))
-        if stop is Stop.COUNT and not found.is_exact:
-            second, both = (solver.solve(vector)[0] for vector in (given[1], given[0] + given[1]))
-            found.noise = size(off_nullspace.apply((both - raw - second)[None]))/size(known[0])
+    set_owned_values(solver.state, point.state[point.solution])
+    raw, stop = solver.solve(given[0])
+    if stop is Stop.FAILURE:
+        return Performance(stop, 0.0, 0.0, 0.0, float(not solver.removes_nullspace))
+    solution = off_nullspace.apply(raw[None])
+    residual = length(comm, scales.weights*(operator.apply(solution) - given[0]))/size(known[0])
+    found = Performance(stop, size(solution - known[0])/size(known[0]), residual, 0.0,
+                        size(raw - solution)/size(known[0]))
+    if stop is Stop.COUNT and not found.is_exact:
+        second, both = (solver.solve(vector)[0] for vector in (given[1], given[0] + given[1]))
+        found.noise = size(off_nullspace.apply((both - raw - second)[None]))/size(known[0])
     return found
 
 
