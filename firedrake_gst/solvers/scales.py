@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, shortest_path
 
 from ..support.maps import Map
 from ..support.parallel import Array, generator, total
@@ -19,6 +19,7 @@ from ..support.spaces import field_lengths
 
 BALANCING_ROUNDS = 30
 DRIFT = 16  # by this factor a gain may change before the fields are balanced again
+ONE_WAY_BIAS, MOST_BIASES = 2.0**40, 10  # a power of two, which rounds nothing, and how often it may be applied
 
 
 class FieldProbes:
@@ -91,6 +92,15 @@ class Scales:
     def units(self) -> Array:
         """For each column."""
         return self.spread(self._balance[1])
+
+    @cached_property
+    def bias(self) -> Array:
+        """For each unknown, a factor that is far larger in a field than in those that act on it only one way.
+
+        A pivot across such a coupling would leak rounding errors into fields that must stay zero.
+        """
+        sources = np.isfinite(shortest_path(self.gains > 0)).sum(axis=1)
+        return self.spread(ONE_WAY_BIAS**np.minimum(np.unique(sources, return_inverse=True)[1], MOST_BIASES))
 
     def balanced_sizes(self, given: Array) -> Array:
         """For each equation, the length of the whole right-hand side in its units, from the lengths by equation."""

@@ -95,7 +95,7 @@ class SubstructureFactor:
         try:
             if len(self._entries) != self._fronts.entries:
                 self._entries = np.empty(self._fronts.entries)
-            failure, update = self._fronts.factorise(entries, scales.units[self._picks], self._entries)
+            failure, update = self._fronts.factorise(entries, (scales.units*scales.bias)[self._picks], self._entries)
             failure = failure or (0 if np.isfinite(update).all() else ZERO_PIVOT)
         except MemoryError:
             failure = OUT_OF_MEMORY
@@ -108,7 +108,7 @@ class SubstructureFactor:
         if plan.seam is None or self._seam is None:
             self.kernel = self._fronts.kernel(self._entries, self._picks)
             return True
-        return self._seam.factorise(plan.seam.entries(matrix, update), scales.weights[plan.own_seam])
+        return self._seam.factorise(plan.seam.entries(matrix, update), (scales.weights/scales.bias)[plan.own_seam])
 
     @property
     def nbytes(self) -> int:
