@@ -186,6 +186,61 @@ def test_a_kink_is_no_fault():
         assert compute_gst(*pointwise(lambda u: u + abs(u - 1)/2, 1)).sigma == pytest.approx([1])
 
 
+def test_a_limiter_on_a_flat_field_is_a_kink():
+    V = FunctionSpace(UnitIntervalMesh(8), "DG", 1, variant="equispaced")
+
+    def model(ic):
+        VertexBasedLimiter(V).apply(ic)
+        return ic
+    with pytest.warns(GSTWarning, match="kink"):
+        assert 0 < compute_gst(Function(V).assign(1), model).sigma[0] < 2
+
+
+def test_a_clip_of_a_dry_field_is_seen():
+    V, x, ic = line()
+
+    def model(ic):
+        u = Function(V).assign(ic)
+        u.dat.data[u.dat.data < 0] = 0
+        return u
+    with pytest.raises(GSTError, match=r"written at line \d+"):
+        compute_gst(ic.interpolate(max_value(x - 0.8, 0)), model)
+
+
+@pytest.mark.parametrize("start, tolerance", [(0, 1e-10), (0, 1e-6), (2, 1e-8)])
+def test_a_loop_to_a_tolerance_at_a_steady_state(start, tolerance):
+    ic, _ = pointwise(None, start)
+
+    def model(ic, tolerance=tolerance):
+        """Iterates u = ic + (u - start)/2, whose derivative is 2."""
+        u = Function(ic)
+        for _ in range(40):
+            new = Function(ic).assign(ic + (u - start)/2)
+            change, u = errornorm(new, u), new
+            if change < tolerance:
+                break
+        return u
+    with pytest.raises(GSTError, match="loops a fixed length"):
+        compute_gst(ic, model)
+    assert compute_gst(ic, lambda ic: model(ic, -1)).sigma == pytest.approx([2])
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_species_that_is_absent_and_stays_so():
+    V, x, _ = line(5)
+    ic, (p, q) = Function(V*V), TestFunctions(V*V)
+    ic.sub(0).interpolate(0.5 + 0.3*sin(3*x))
+
+    def model(old):
+        new = Function(old)
+        (a, b), (a0, b0) = split(new), split(old)
+        solve(((a - a0 + 0.3*a*b - 0.2*b)*p + 0.03*a.dx(0)*p.dx(0) + (b - b0 - 0.4*a*b)*q + 0.01*b.dx(0)*q.dx(0))*dx == 0,
+              new, solver_parameters=TIGHT)
+        return new
+    L = Propagator.of(model, ic)
+    assert verify(L) and np.allclose(L.to_dense(), oracle.jacobian(ic, model), atol=1e-8)
+
+
 def test_a_state_at_rest_in_tiny_units():
     assert compute_gst(*pointwise(lambda u: 1e-15*sin(2e15*u), 0)).sigma == pytest.approx([2])
 

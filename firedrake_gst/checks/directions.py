@@ -21,7 +21,9 @@ def balanced_direction(source: Side, target: Side, tangent: Callable[[Array], Ar
     sizes = field_lengths(comm, source.fields, start)
     shape = np.zeros(source.size)
     for field, size, count in zip(source.fields, sizes, total(comm, [len(start[field]) for field in source.fields])):
-        shape[field] = (0.5 + 0.4*noise[field])/np.sqrt(max(count, 1)) + 0.3*start[field]/(size or 1)
+        # Where the state is zero, a clip or a switch shows only if both signs occur.
+        shape[field] = np.where(start[field], 0.5 + 0.4*noise[field], 0.4 + noise[field])/np.sqrt(max(count, 1))
+        shape[field] += 0.3*start[field]/(size or 1)
     if len(sizes) == 1 and sizes[0]:
         return sizes[0]*shape
     pieces = np.zeros((len(sizes), source.size))

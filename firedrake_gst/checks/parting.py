@@ -59,8 +59,9 @@ def _own_partings(first: Window, second: Window) -> list[Parting]:
                 found.append(Parting(index, f"{name_of(ours.output.owner)}, which is written {ours.write}"))
         elif written_numbers(ours) != written_numbers(theirs):
             found.append(Parting(index, _plain_number(ours)))
-    if len(first.upstream) != len(second.upstream):
-        found.append(Parting(len(first.upstream), "the number of steps", is_value=False))
+    shorter, longer = sorted((first.upstream, second.upstream), key=len)
+    if len(shorter) < len(longer):
+        found.append(_other_steps(len(shorter), longer[len(shorter)]))
     return found
 
 

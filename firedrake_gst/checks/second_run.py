@@ -15,6 +15,7 @@ import numpy as np
 
 from ..errors import GSTError, StepError, warn
 from ..support.parallel import Array
+from ..support.sampling import Samples
 from ..support.spaces import Side, field_lengths, relative_differences
 from ..tape.ends import Ends
 from ..tape.window import Window
@@ -24,6 +25,7 @@ BEST_REPORTED = 1e-9  # a closer agreement is luck in the rounding
 FIRST_STEP = 1e-6  # relative to each field of the input, for a model that neither damps nor amplifies
 FURTHER_STEPS = 1e-2, 1e2, 1e-4, 1e4, 1e-6  # as multiples of the first
 STEPS_AT_REST = 1e-10, 1e-14, 1e-18, 1e6, 1e10  # likewise, for a state that gives no hint of its units
+STEPS_FOR_LOOPS = 1e-3, 1e-4  # above the tolerance of an iteration, and still nearly linear
 LARGEST_STEP = 1e-2
 AGREEMENT = 1e-3  # the misfit that passes, relative to each field's response
 CLOSE_AGREEMENT = 1e-5  # the same, where a value that L takes for given has changed
@@ -91,6 +93,7 @@ class SecondRun:
             if step == self._first_step and not (trials and self._passes(trials[0])):
                 self._require_repeatable()
             if passed := next(filter(self._passes, trials), None):
+                self._require_same_loops(trials)
                 return self._agreement(passed)
         if not trials:
             raise GSTError("The model's solvers failed from every perturbed input, so its derivative could not be checked. "
@@ -147,6 +150,28 @@ class SecondRun:
                 "its random numbers), or name that in hold=.")
         self._leftovers = {parting.index for parting in parted if parting.is_value}  # of earlier calls, and harmless
 
+    def _require_same_loops(self, trials: list[Trial]) -> None:
+        """A loop to a tolerance ends at once at a steady state, and also for a perturbation below that tolerance."""
+        if not self._is_steady or not (any(map(self._other_steps, trials)) or self._has_norms):
+            return
+        first = self._try(STEPS_FOR_LOOPS[0])
+        if first and (parting := self._other_steps(first)) and not self._passes(first):
+            if (second := self._try(STEPS_FOR_LOOPS[1])) and self._is_systematic(first, [second]):
+                raise self._missing_link(first, parting)
+
+    def _other_steps(self, trial: Trial) -> Parting | None:
+        return next((parting for parting in trial.partings if not parting.is_value), None)
+
+    @property
+    def _is_steady(self) -> bool:
+        start = self._start if self.subject.source.matches(self.subject.target) else 0
+        return bool(np.all(self._lengths(self._end - start) <= STEPS_FOR_LOOPS[1]*self._lengths(self._end)))
+
+    @property
+    def _has_norms(self) -> bool:
+        """Whether the model assembles numbers from its state, as a test for convergence does."""
+        return any(isinstance(node.owner, float) for node in self.window.active)
+
     def _is_systematic(self, best: Trial, trials: list[Trial]) -> bool:
         error = best.slope - self._response
         worst = np.argmax(relative_differences(self.window.comm, self.subject.target.fields, best.slope, self._response))
@@ -191,7 +216,7 @@ class SecondRun:
                                 "Tighten them, or shorten the window.")
         if self._replay_misfit(min(best.step, self._first_step), self._response) <= AGREEMENT:
             return f"Checked against a second run of the model, which follows the recorded equations to {gap:.0e}."
-        if self._is_systematic(best, trials) and self._is_odd(best):
+        if self._is_systematic(best, trials) and self._is_linear(best):
             raise GSTError(f"A second run of the model misses the derivative by {best.misfit:.1e}, although it follows the "
                            "recorded steps. So one of those has a wrong derivative: look for a block or an external "
                            "operator of your own. verify(L) tests them without a second run.")
@@ -211,11 +236,16 @@ class SecondRun:
             warn(self.window.comm, f"{sentence} {remedy}")
         return sentence
 
-    def _is_odd(self, best: Trial) -> bool:
-        """As a derivative is, and a kink is not."""
-        opposite = self._try(-best.step)
-        return opposite is not None and SYSTEMATIC*best.misfit >= np.max(
-            relative_differences(self.window.comm, self.subject.target.fields, opposite.slope, best.slope))
+    def _is_linear(self, best: Trial) -> bool:
+        """As a derivative is, and a kink or a limiter is not."""
+        part = self._direction*(2*Samples(self.subject.source).noise(1))
+        try:
+            outputs = [_output(self.rerun(self._start + best.step*shift)) for shift in (part, self._direction - part)]
+        except fd.ConvergenceError:
+            return False
+        slope = (np.array(outputs) - self._end).sum(axis=0)/best.step
+        return bool(SYSTEMATIC*best.misfit >= np.max(
+            relative_differences(self.window.comm, self.subject.target.fields, slope, best.slope)))
 
     def _agreement(self, trial: Trial) -> str:
         return f"Checked against a second run of the model, which agrees to {max(trial.misfit, BEST_REPORTED):.0e}."
