@@ -3,7 +3,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from numbers import Number
+from numbers import Number, Real
 
 import firedrake as fd
 import numpy as np
@@ -40,9 +40,11 @@ def is_plain(value: object) -> bool:
 
 
 def _assign(original: Callable[..., fd.Constant], target: fd.Constant, value: object, **kwargs: object) -> fd.Constant:
+    if isinstance(value, (Real, np.bool_)) and not isinstance(value, AdjFloat):
+        value = float(value)  # pyadjoint can tape no other kind of number
     action = partial(original, target, value, **kwargs)
     remember(target, value)
-    if type(value) in (int, float, AdjFloat, fd.Constant):
+    if type(value) in (float, AdjFloat, fd.Constant):
         with Observed(symbols(value), [target], is_plain(value)):
             return action()
     entries = entries_of(value)
