@@ -3,15 +3,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from types import FunctionType
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from pyadjoint import get_working_tape
 from pyop2 import op2
 from pyop2.types import DataCarrier
+from pyop2.types.glob import SetFreeDataCarrier
 
 from ..support.parallel import Array
+from ..support.spaces import Field
 from .hooks import Hook, inside
 from .lines import users_line
 from .watch import Watched, watch_of
@@ -84,9 +88,23 @@ def _writable(original: Callable[[DataCarrier], Array], array: DataCarrier) -> A
     return values
 
 
-def _zero(original: Callable[..., None], array: op2.Dat, subset: op2.Subset | None = None) -> None:
+def _write(original: Callable[..., Any], array: DataCarrier, /, *args: object, **kwargs: object) -> Any:
     _report(_watched(array))
-    original(array, subset)
+    return original(array, *args, **kwargs)
+
+
+def _orthogonalize(original: Callable[..., None], basis: fd.VectorSpaceBasis, b: Field) -> None:
+    """PETSc skips a shift by zero, which leaves no trace on the vector."""
+    for array in b.dat:
+        _report(_watched(array))
+    original(basis, b)
+
+
+def _orthonormalize(original: Callable[..., None], basis: fd.VectorSpaceBasis) -> None:
+    """It writes through vectors that it took for reading."""
+    for array in (array for vector in basis._vecs for array in vector.dat):
+        _report(_watched(array))
+    original(basis)
 
 
 def _copy(original: Callable[..., None], array: op2.Dat, other: op2.Dat, subset: op2.Subset | None = None) -> None:
@@ -103,29 +121,43 @@ def _parloop(original: Callable[[op2.Parloop], None], loop: op2.Parloop) -> None
     original(loop)
 
 
-def _vector(original: Callable[..., Any], array: op2.Dat | op2.MixedDat, access: Any) -> Any:
+def _vector(original: Callable[..., Any], array: op2.Dat | op2.MixedDat | op2.Global, access: Any) -> Any:
     context = original(array, access)
-    return context if access is op2.READ else _watching_vector(context, list(array))
+    return context if access is op2.READ else _watching_vector(context, list(array), access is op2.WRITE)
 
 
 @contextmanager
-def _watching_vector(context: Any, arrays: list[op2.Dat]) -> Iterator[PETSc.Vec]:
+def _watching_vector(context: Any, arrays: list[DataCarrier], is_write_only: bool) -> Iterator[PETSc.Vec]:
     with ExitStack() as stack:
         vector = stack.enter_context(context)
         state = vector.stateGet()
         yield vector
-        was_written = vector.stateGet() != state
+        was_written = is_write_only or vector.stateGet() != state
         with inside:  # a mixed vector is copied back even if it was only read
             stack.close()
     for array in arrays if was_written else ():
         _report(_watched(array))
 
 
+class NumbersSetterHook(Hook):
+    """On ``array.data = values``, by which Constants and Real-space Functions are written."""
+
+    def _function(self) -> FunctionType:
+        super()._function()  # checks that the property is still there, so this comes before the hook on its getter
+        return SetFreeDataCarrier.data.fset
+
+
 HOOKS = [
     *(Hook(f"pyop2.types.dat:AbstractDat.{name}", "self", _writable)
       for name in ("data", "data_with_halos", "data_wo_with_halos")),
+    NumbersSetterHook("pyop2.types.glob:SetFreeDataCarrier.data", "self", _write),
     Hook("pyop2.types.glob:SetFreeDataCarrier.data", "self", _writable),
-    Hook("pyop2.types.dat:AbstractDat.zero", "self subset", _zero),
+    Hook("pyop2.types.dat:AbstractDat.zero", "self subset", _write),
+    Hook("pyop2.types.glob:Global.zero", "self subset", _write),
+    Hook("pyop2.types.glob:SetFreeDataCarrier._iop", "self other op", _write),
+    Hook("pyop2.types.glob:Global.vec_context", "self access", _vector),
+    Hook("firedrake.nullspace:VectorSpaceBasis.orthogonalize", "self b", _orthogonalize),
+    Hook("firedrake.nullspace:VectorSpaceBasis.orthonormalize", "self", _orthonormalize),
     Hook("pyop2.types.dat:AbstractDat.copy", "self other subset", _copy),
     Hook("pyop2.parloop:Parloop.increment_dat_version", "self", _parloop),
     *(Hook(f"pyop2.types.dat:{kind}.vec_context", "self access", _vector) for kind in ("Dat", "MixedDat")),
