@@ -1,4 +1,4 @@
-"""Assignments to Constants: of a number, a list or an expression."""
+"""Assignments to Constants, and their first values: a number, a list or an expression."""
 from __future__ import annotations
 
 from collections.abc import Callable
@@ -11,6 +11,7 @@ import ufl
 from pyadjoint import AdjFloat
 
 from ...support.forms import Symbolic, symbols
+from ...support.spaces import is_real
 from ...tape.records import Numbers, Symbol
 from ..recorder import Observed, recording_hook, run_as_record
 from .numbers import as_on_tape, remember
@@ -51,4 +52,27 @@ def _assign(original: Callable[..., fd.Constant], target: fd.Constant, value: ob
     return run_as_record(Numbers(target=target, reads=symbols_in(entries), entries=entries), action, is_plain(value))
 
 
-HOOKS = [recording_hook("firedrake.constant:Constant.assign", "self value", _assign)]
+def _has_history(value: object) -> bool:
+    is_composite = isinstance(value, (list, tuple, ufl.core.expr.Expr)) or getattr(value, "dtype", None) == np.dtype(object)
+    return isinstance(value, AdjFloat) or (is_composite and bool(symbols_in(entries_of(value))))
+
+
+def _new_constant(original: Callable[..., None], new: fd.Constant, /, *args: object, **kwargs: object) -> None:
+    """Firedrake tapes a first value only if it is one Constant or one assembled number."""
+    original(new, *args, **kwargs)
+    if not isinstance(args[0], (float, fd.Constant)) and _has_history(args[0]):
+        new.assign(args[0])
+
+
+def _new_function(original: Callable[..., None], new: fd.Function, /, *args: object, **kwargs: object) -> None:
+    original(new, *args, **kwargs)
+    value = args[1] if len(args) > 1 else kwargs.get("val")
+    if value is None or isinstance(value, fd.Function):  # whose array is shared
+        return
+    if is_real(new.function_space()) and _has_history(value):
+        new.assign(value)
+
+
+HOOKS = [recording_hook("firedrake.constant:Constant.assign", "self value", _assign),
+         recording_hook("firedrake.constant:Constant.__init__", "self value name count", _new_constant),
+         recording_hook("firedrake.function:Function.__init__", "self function_space val name dtype count", _new_function)]
