@@ -9,6 +9,7 @@ import firedrake as fd
 from ..support.spaces import FIELDS, name_of
 from ..tape.records import Combination, Numbers, Overwrite, Record
 from ..tape.window import Window
+from .literals import active_literals
 
 MOST_ENTRIES = 5
 UNNAMED = re.compile(r"'(function|cofunction|constant)_\d+'")
@@ -27,6 +28,8 @@ def held_fixed(window: Window) -> list[str]:
     unnamed = Counter(place for name, place in places.items() if UNNAMED.fullmatch(name))
     entries = [name + place for name, place in places.items() if not UNNAMED.fullmatch(name)] + [
         f"{count} unnamed value{'s'*(count > 1)}{place}" for place, count in unnamed.items()]
+    lines = dict.fromkeys(literal.line for literal in active_literals(window))
+    entries[:0] = [f"any use of the number from the state that went into a UFL expression at {line}" for line in lines]
     rest = f"; and {len(entries) - MOST_ENTRIES} more" if len(entries) > MOST_ENTRIES else ""
     return [f"Changed during the run, and held fixed: {'; '.join(entries[:MOST_ENTRIES])}{rest}."] if entries else []
 

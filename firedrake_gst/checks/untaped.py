@@ -18,6 +18,7 @@ from ..support.spaces import FIELDS, Layout, owned_values, relative_differences,
 from ..tape.records import Combination, Interpolation, Overwrite, Solve, expressions_of, layout_of
 from ..templates.state import digest_of
 from .audit import USE_RECORD, refuse
+from .literals import refuse_literals
 
 EDITED = 1e-3  # the relative change of a field that no solver tolerance explains
 
@@ -31,6 +32,7 @@ def audit_untaped(trajectory: Trajectory) -> None:
 
 def audit_new_data(trajectory: Trajectory) -> None:
     _audit_copies(trajectory)
+    refuse_literals(trajectory)
     _audit_numbers(trajectory)
 
 

@@ -16,7 +16,7 @@ from pyop2 import op2
 from pyop2.types import DataCarrier
 
 from ..tape import adapter
-from ..tape.notes import Note, Sighting
+from ..tape.notes import Literal, Note, Sighting
 from ..tape.records import Symbol
 from .hooks import inside
 from .lines import users_line
@@ -76,6 +76,7 @@ class Watch:
         self.arrays: dict[int, Watched] = {}
         self.observer: Observer | None = None
         self.blocks_seen = 0
+        self.literals: tuple[Literal, ...] = ()  # that have not been noted yet
         self._places: dict[int, Place] = {}
         self._pending: list[Sighting] = []
         self._line = "the start"  # of the latest note
@@ -102,11 +103,13 @@ class Watch:
         """For the next block, with all that was seen since the last one."""
         self._line = users_line()
         sightings, self._pending = self._pending, []
-        return Note(self._line, sightings)
+        literals, self.literals = self.literals, ()
+        return Note(self._line, sightings, literals)
 
     def put_back(self, note: Note) -> None:
         """For an operation that left no block."""
         self._pending[:0] = note.sightings
+        self.literals = (*note.literals, *self.literals)
 
     def closing_note(self, symbols: Iterable[Symbol] | None = None) -> Note:
         """With the present values of these symbols, or of all."""
@@ -115,12 +118,12 @@ class Watch:
         for watched in shown:
             self._compare(watched)
         writes = self.note()
-        note = Note(writes.line, writes.sightings + [watched.sighting() for watched in shown])
+        note = Note(writes.line, writes.sightings + [watched.sighting() for watched in shown], writes.literals)
         self.put_back(writes)
         return note
 
     def forget_pending(self) -> None:
-        self._pending = []
+        self._pending, self.literals = [], ()
 
     def has_changed(self, symbol: Symbol) -> bool:
         return any(watched.has_changed() for watched in self.group(symbol))

@@ -1,10 +1,12 @@
 """What `record` adds to a tape: a note on each block, and blocks for operations that Firedrake does not tape."""
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import firedrake as fd
 from pyadjoint import Block
+from pyadjoint.block_variable import BlockVariable
 from pyop2.types import DataCarrier
 
 from ..support.forms import Symbolic
@@ -25,11 +27,21 @@ class Sighting:
 
 
 @dataclass(eq=False)
+class Literal:
+    """A number from the tape that UFL wrote into an expression, where it has no history."""
+
+    variable: BlockVariable  # of the number
+    expression: Symbolic  # what UFL made of it
+    line: str
+
+
+@dataclass(eq=False)
 class Note:
     """What was seen just before an operation, and what its block leaves out."""
 
     line: str  # of the user's script
     sightings: list[Sighting] = field(default_factory=list)
+    literals: Sequence[Literal] = ()  # made since the last note
     boundary_values: list[Symbolic] | None = None  # of a solve's conditions at the time
     problem: fd.NonlinearVariationalProblem | None = None
     preconditioner_type: str | None = None  # of a preonly solver, as the script may have set it through petsc4py

@@ -1,17 +1,27 @@
-"""Assembled numbers keep their history where a controller would lose it: in a Constant, a clip, or a new AdjFloat."""
+"""Assembled numbers keep their history where a controller would lose it: in a Constant, a clip, or a new AdjFloat.
+
+They keep it through UFL's functions too. Where UFL writes one into an expression it is lost, and that is noted.
+"""
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+import sympy
+import ufl
 from pyadjoint import AdjFloat, OverloadedType, annotate_tape
+from pyadjoint.adjfloat import Operator, annotate_operator
 
 from ...support.parallel import Array
 from ...tape import adapter
+from ...tape.notes import Literal
 from ..hooks import Addition, Hook
+from ..lines import users_line
 from ..recorder import recording_hook
+from ..watch import working_watch
 
 
 class TracedValues(np.ndarray):
@@ -55,6 +65,45 @@ def _construct(original: Callable[..., None], new: OverloadedType, /, *args: Any
         new.block_variable = args[0].block_variable
 
 
+def _is_traced(value: object) -> bool:
+    return isinstance(value, AdjFloat) and annotate_tape() and adapter.is_computed(value)
+
+
+def _math_function(original: Callable[..., Any], operand: Any, kind: type) -> Any:
+    """UFL's ``sqrt`` and the like give a plain float for a number."""
+    if not _is_traced(operand) or (operator := _operator(kind)) is None:
+        return original(operand, kind)
+    if not isinstance(original(float(operand), kind), float):
+        return original(operand, kind)
+    return annotate_operator(operator)(lambda number: original(float(number), kind))(as_on_tape(operand))
+
+
+@cache
+def _operator(kind: type) -> Operator | None:
+    function = getattr(sympy, kind.__name__.lower(), None)
+    return None if function is None or kind is ufl.classes.Erf else Operator(function, 1)  # numpy has no erf
+
+
+def _ufunc(original: Callable[..., Any], number: AdjFloat, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+    """pyadjoint rejects ``array /= number``, which works without annotation."""
+    if not options and method == "__call__":
+        return original(number, ufunc, method, *inputs)
+    return getattr(ufunc, method)(*(float(item) if isinstance(item, AdjFloat) else item for item in inputs), **options)
+
+
+def _literal(original: Callable[..., Any], kind: type, value: float) -> Any:
+    literal = original(kind, value)
+    if _is_traced(value):
+        if isinstance(literal, ufl.classes.Zero):  # UFL shares one zero, and ours must be told from the others
+            literal = object.__new__(ufl.classes.Zero)
+            literal._init()
+        working_watch().literals += (Literal(as_on_tape(value).block_variable, literal, users_line()),)
+    return literal
+
+
 HOOKS = [recording_hook("firedrake.constant:Constant.values", "self", _values),
          Hook("pyadjoint.overloaded_type:OverloadedType.__init__", "self args kwargs", _construct),
+         Hook("pyadjoint.adjfloat:AdjFloat.__array_ufunc__", "self ufunc method inputs kwargs", _ufunc),
+         Hook("ufl.operators:_mathfunction", "f cls", _math_function),
+         Hook("ufl.constantvalue:FloatValue.__new__", "cls value", _literal),
          Addition(AdjFloat, "clip", _clip)]
