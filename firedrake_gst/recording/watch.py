@@ -128,6 +128,12 @@ class Watch:
     def has_changed(self, symbol: Symbol) -> bool:
         return any(watched.has_changed() for watched in self.group(symbol))
 
+    def has_plain_numbers(self, symbols: Iterable[Symbol]) -> bool:
+        """Whether these, and an expression that was just made of them, have no history. Only ``hold=`` asks."""
+        return self.observer is not None and not self.literals and all(
+            watched.is_numbers and not isinstance(watched.array, op2.Dat)
+            for symbol in symbols for watched in self._place(symbol).own)
+
     def group(self, symbol: Symbol) -> list[Watched]:
         return self._place(symbol).group
 

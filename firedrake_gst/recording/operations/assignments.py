@@ -19,7 +19,7 @@ from ...tape import adapter
 from ...tape.records import Combination, Numbers
 from ..hooks import Hook, inside
 from ..recorder import Observed, RepeatableBlock, add_block, recording_hook, run_as_record, subsets_of
-from .constants import entries_of, is_plain, symbols_in
+from .constants import entries_of, is_plain, is_plain_for, symbols_in
 from .numbers import as_on_tape
 
 
@@ -34,12 +34,12 @@ def _assign(original: Callable[..., Field], target: Field, value: Any, subset: o
     value = as_on_tape(value)
     if subset is None and (isinstance(target, fd.Function) or (
             type(value) is type(target) and value.function_space() == target.function_space())):
-        with Observed(symbols(value), [target], is_plain(value)):
+        with Observed(symbols(value), [target], is_plain_for(target, value)):
             return action()
     reads = [value] if isinstance(value, AdjFloat) else symbols(value)
     record = adapter.assignment(target, value, reads)
     record.subset = subsets_of(subset)
-    return run_as_record(record, action, subset is None and is_plain(value))
+    return run_as_record(record, action, subset is None and is_plain_for(target, value))
 
 
 def _assign_to_cofunction(original: Callable[..., Field], target: fd.Cofunction, expr: Any, *args: object,
@@ -55,7 +55,7 @@ def _update(terms: Callable[[Field, Any], Any], original: Callable[..., Field], 
             **kwargs: object) -> Field:
     """``+=`` and the like. `terms` gives the new value as a list of products, in which a number keeps its history."""
     if isinstance(target, fd.Function) and not isinstance(other, AdjFloat):
-        with Observed(symbols(other), [target]):
+        with Observed(symbols(other), [target], is_plain_for(target, target) and is_plain(other)):
             return original(target, other, **kwargs)
     expression = terms(target, as_on_tape(other))
     is_sum = isinstance(other, fd.Cofunction) and other.function_space() == target.function_space() and len(expression) > 1

@@ -9,11 +9,13 @@ import firedrake as fd
 import numpy as np
 import ufl
 from pyadjoint import AdjFloat
+from pyop2 import op2
 
 from ...support.forms import Symbolic, symbols
-from ...support.spaces import is_real
+from ...support.spaces import Field, is_real
 from ...tape.records import Numbers, Symbol
 from ..recorder import Observed, recording_hook, run_as_record
+from ..watch import working_watch
 from .numbers import as_on_tape, remember
 
 
@@ -34,10 +36,20 @@ def symbols_in(entries: list[Symbolic | float]) -> list[Symbol | AdjFloat]:
 
 
 def is_plain(value: object) -> bool:
-    """Whether it is one or more numbers that have no history."""
+    """Whether it is one or more numbers that have no history, or an expression in such."""
+    if isinstance(value, ufl.core.expr.Expr):
+        watch = working_watch()
+        return watch.observer is not None and watch.has_plain_numbers(symbols(value))
     if isinstance(value, (list, tuple, np.ndarray)):
         return all(map(is_plain, entries_of(value)))
     return isinstance(value, Number) and not isinstance(value, AdjFloat)
+
+
+def is_plain_for(target: Field, value: object) -> bool:
+    """A field that is given an expression is computed, and only a number can be a clock or a time step."""
+    if isinstance(value, ufl.core.expr.Expr) and not isinstance(target.dat, op2.Global):
+        return False
+    return is_plain(value)
 
 
 def _assign(original: Callable[..., fd.Constant], target: fd.Constant, value: object, **kwargs: object) -> fd.Constant:
@@ -50,6 +62,15 @@ def _assign(original: Callable[..., fd.Constant], target: fd.Constant, value: ob
             return action()
     entries = entries_of(value)
     return run_as_record(Numbers(target=target, reads=symbols_in(entries), entries=entries), action, is_plain(value))
+
+
+def _interpolate(original: Callable[..., fd.Function], target: fd.Function, expression: object, *args: object,
+                 **kwargs: object) -> fd.Function:
+    is_numbers = not (args or kwargs) and is_plain_for(target, expression)
+    result = original(target, expression, *args, **kwargs)
+    if is_numbers:
+        working_watch().accept([target], is_numbers)
+    return result
 
 
 def _has_history(value: object) -> bool:
@@ -75,4 +96,5 @@ def _new_function(original: Callable[..., None], new: fd.Function, /, *args: obj
 
 HOOKS = [recording_hook("firedrake.constant:Constant.assign", "self value", _assign),
          recording_hook("firedrake.constant:Constant.__init__", "self value name count", _new_constant),
+         recording_hook("firedrake.function:Function.interpolate", "self expression ad_block_tag kwargs", _interpolate),
          recording_hook("firedrake.function:Function.__init__", "self function_space val name dtype count", _new_function)]
