@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from cases import oracle
 from firedrake import *
+from firedrake.adjoint import stop_annotating
 from helpers import named
 
 from firedrake_gst import GSTError, Propagator, compute_gst, record
@@ -71,6 +72,19 @@ def test_right_answer_and_the_same_bits(change):
     assert analysed(change).sigma == pytest.approx(oracle.expected(lambda: model(change), 2), rel=1e-6)
 
 
+@pytest.mark.parallel([1, 2])
+def test_orthogonalize_at_rest():
+    vector = model(None)[0]
+    VectorSpaceBasis([vector]).orthonormalize()
+
+    def change(u):
+        VectorSpaceBasis([vector], constant=True).orthogonalize(u)
+
+    assert analysed(change, 0).sigma == pytest.approx(oracle.expected(lambda: model(change), 2), rel=1e-6)
+    with pytest.raises(GSTError, match="basis of orthogonalize"):
+        analysed(lambda u: VectorSpaceBasis([u.copy(deepcopy=True)]).orthogonalize(u))
+
+
 def test_a_literal_that_may_be_a_diagnostic_is_named():
     gst = analysed(diagnostic, 0)
     assert gst.sigma == pytest.approx(oracle.expected(lambda: model(diagnostic), 2), rel=1e-6)
@@ -90,8 +104,8 @@ def boundary_value(u):
     wall.apply(u)
 
 
-def orthogonalized(u):
-    VectorSpaceBasis(constant=True, comm=u.comm).orthogonalize(u)
+def orthogonalized_off_the_tape(u):
+    stop_annotating()(VectorSpaceBasis(constant=True, comm=u.comm).orthogonalize)(u)
 
 
 def number_reset(u):
@@ -105,10 +119,16 @@ def real_zeroed(u):
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("change", [quotient, controller, boundary_value, orthogonalized, number_reset, real_zeroed], ids=named)
+@pytest.mark.parametrize("change", [quotient, controller, boundary_value, orthogonalized_off_the_tape, number_reset,
+                                    real_zeroed], ids=named)
 def test_a_lost_link_is_refused_at_rest_with_its_line(change):
     with pytest.raises(GSTError, match=f"(DirichletBC|off the tape) at line {change.__code__.co_firstlineno + 1} of"):
         analysed(change, 0)
+
+
+def test_a_second_run_names_the_literal():
+    with pytest.raises(GSTError, match=r"Constant\(number\)"):
+        compute_gst(*model(controller, 0))
 
 
 @pytest.mark.parallel([1, 2])

@@ -28,14 +28,14 @@ def active_literals(window: Window) -> dict[Literal, int]:
 
 def refuse_literals(trajectory: Trajectory) -> None:
     window = trajectory.window
-    uses = _uses(window)
+    uses = literal_uses(window)
     for index, line in sorted(use for theirs in window.comm.allgather(uses) for use in theirs)[:1]:
         refuse(trajectory, window.upstream[index], f"a number that was computed from the state went into a UFL expression "
                f"or a DirichletBC at {line}. There it is a plain float, which hides that from the tape. Write "
                "Constant(number) in its place.")
 
 
-def _uses(window: Window) -> list[tuple[int, str]]:
+def literal_uses(window: Window) -> list[tuple[int, str]]:
     """The index of each upstream record that takes a literal as it is, or is what the literal's own line does next."""
     if not (literals := active_literals(window)):
         return []

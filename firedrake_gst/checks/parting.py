@@ -13,6 +13,7 @@ from ..support.forms import Symbolic, literals
 from ..support.spaces import FIELDS, name_of
 from ..tape.records import Node, Overwrite, Record, expressions_of
 from ..tape.window import Window
+from .literals import literal_uses
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,10 @@ class Parting:
 def partings(first: Window, second: Window) -> list[Parting]:
     """In the order of the run, and the same on every rank. Anything that L takes for given must agree to the bit."""
     found: dict[int, Parting] = {}
-    for theirs in first.comm.allgather(_own_partings(first, second)):
+    own = _own_partings(first, second)
+    lines = dict(literal_uses(first)) if own else {}
+    own = [_literal(parting.index, lines[parting.index]) if parting.index in lines else parting for parting in own]
+    for theirs in first.comm.allgather(own):
         for parting in theirs:
             found.setdefault(parting.index, parting)
     return [found[index] for index in sorted(found)]
@@ -63,6 +67,11 @@ def _own_partings(first: Window, second: Window) -> list[Parting]:
     if len(shorter) < len(longer):
         found.append(_other_steps(len(shorter), longer[len(shorter)]))
     return found
+
+
+def _literal(index: int, line: str) -> Parting:
+    return Parting(index, f"a number that went into a UFL expression or a DirichletBC at {line}, and that "
+                          "Constant(number) would keep on the tape")
 
 
 def _other_steps(index: int, record: Record) -> Parting:

@@ -6,7 +6,6 @@ from contextlib import ExitStack, contextmanager
 from types import FunctionType
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from pyadjoint import get_working_tape
@@ -31,6 +30,11 @@ def _watched(array: DataCarrier) -> Watched | None:
 def _report(watched: Watched | None) -> None:
     if watched is not None and not inside.depth and watched.write is None:
         watched.write = users_line()
+
+
+def report_write(field: Field) -> None:
+    for array in field.dat:
+        _report(_watched(array))
 
 
 class WatchedArray(np.ndarray):
@@ -93,20 +97,6 @@ def _write(original: Callable[..., Any], array: DataCarrier, /, *args: object, *
     return original(array, *args, **kwargs)
 
 
-def _orthogonalize(original: Callable[..., None], basis: fd.VectorSpaceBasis, b: Field) -> None:
-    """PETSc skips a shift by zero, which leaves no trace on the vector."""
-    for array in b.dat:
-        _report(_watched(array))
-    original(basis, b)
-
-
-def _orthonormalize(original: Callable[..., None], basis: fd.VectorSpaceBasis) -> None:
-    """It writes through vectors that it took for reading."""
-    for array in (array for vector in basis._vecs for array in vector.dat):
-        _report(_watched(array))
-    original(basis)
-
-
 def _copy(original: Callable[..., None], array: op2.Dat, other: op2.Dat, subset: op2.Subset | None = None) -> None:
     if other is not array:
         _report(_watched(other))
@@ -156,8 +146,6 @@ HOOKS = [
     Hook("pyop2.types.glob:Global.zero", "self subset", _write),
     Hook("pyop2.types.glob:SetFreeDataCarrier._iop", "self other op", _write),
     Hook("pyop2.types.glob:Global.vec_context", "self access", _vector),
-    Hook("firedrake.nullspace:VectorSpaceBasis.orthogonalize", "self b", _orthogonalize),
-    Hook("firedrake.nullspace:VectorSpaceBasis.orthonormalize", "self", _orthonormalize),
     Hook("pyop2.types.dat:AbstractDat.copy", "self other subset", _copy),
     Hook("pyop2.parloop:Parloop.increment_dat_version", "self", _parloop),
     *(Hook(f"pyop2.types.dat:{kind}.vec_context", "self access", _vector) for kind in ("Dat", "MixedDat")),
