@@ -84,7 +84,8 @@ def _operator(kind: type) -> Operator | None:
     return None if function is None or kind is ufl.classes.Erf else Operator(function, 1)  # numpy has no erf
 
 
-def _ufunc(original: Callable[..., Any], number: AdjFloat, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+def _ufunc(original: Callable[..., Any], number: AdjFloat, ufunc: np.ufunc, method: str, *inputs: Any,
+           **options: Any) -> Any:
     """pyadjoint rejects ``array /= number``, which works without annotation."""
     if not options and method == "__call__":
         return original(number, ufunc, method, *inputs)
