@@ -18,6 +18,7 @@ from .operations import (
     conditions,
     constants,
     limiter,
+    nullspaces,
     numbers,
     others,
     projections,
@@ -26,8 +27,8 @@ from .operations import (
 )
 from .watch import forget_watch, watch_of, working_watch
 
-HOOKS = [hook for module in (assembly, assignments, conditions, constants, limiter, numbers, others, projections,
-                             solves, transfers, writes) for hook in module.HOOKS]
+HOOKS = [hook for module in (assembly, assignments, conditions, constants, limiter, nullspaces, numbers, others,
+                             projections, solves, transfers, writes) for hook in module.HOOKS]
 
 
 def ensure_tape() -> None:

@@ -13,7 +13,6 @@ from ...tape.notes import note_of
 from ..hooks import Hook, inside
 from ..recorder import recording_hook
 from ..watch import working_watch
-from . import nullspaces
 
 SYMBOLS = *FIELDS, fd.Constant
 
@@ -39,4 +38,4 @@ def _read(original: Callable[..., Any], *args: object, **kwargs: object) -> Any:
 
 
 HOOKS = [Hook("pyadjoint.block:Block.add_output", "self obj", _add_output),
-         recording_hook("firedrake.function:PointEvaluator.evaluate", "self function", _read), *nullspaces.HOOKS]
+         recording_hook("firedrake.function:PointEvaluator.evaluate", "self function", _read)]
