@@ -36,8 +36,9 @@ class Template:
         self.placeholders = [_placeholder(symbol) for symbol in originals]
         renaming = dict(zip(originals, self.placeholders))
         for argument in _arguments(form):
-            if is_restricted(argument.function_space()):
-                renaming[argument] = fd.Argument(plain_space(argument.function_space()), argument.number())
+            space = argument.function_space()
+            if is_restricted(space) or space.component is not None:  # as the placeholders are in plain spaces
+                renaming[argument] = fd.Argument(plain_space(space), argument.number())
         self.form = ufl.replace(form, renaming)
         self.loaded: list[bytes | None] = [None]*len(originals)  # the digest of what each placeholder holds
         self.cache: dict[Hashable, Any] = {}  # for assemblers and solvers that others build on this form
