@@ -204,6 +204,42 @@ def matrices_assembled_before_the_run():
 
 
 @right
+def matrices_assembled_again_from_another_form():
+    def update(V):
+        bc = DirichletBC(V, 0.2, 1)
+        A, B = assemble(implicit_matrix(V)), assemble(implicit_matrix(V), bcs=bc)
+        assemble(implicit_matrix(V, Constant(1e-2)), tensor=A)
+        assemble(implicit_matrix(V, Constant(1e-2)), tensor=B, bcs=bc)
+        return lambda u, form: [solve(matrix, u, assemble(form)) for matrix in (A, B)]
+    return explicit(update)
+
+
+@right
+def products_with_matrices():
+    V, x, ic = line()
+
+    def run(ic):
+        u, a, w = Function(V), implicit_matrix(V), TrialFunction(V)
+        skew = a + 0.1*w.dx(0)*TestFunction(V)*dx
+        solve(a == action(adjoint(assemble(skew)), ic), u)
+        load = assemble(action(assemble(skew, bcs=DirichletBC(V, 0, 1), weight=0.1), u))
+        return assemble(action(assemble(interpolate((1 + u)*w, V)), load.riesz_representation("l2")))
+    return ic, run
+
+
+@right
+def restricted_riesz_map_pointwise_sum_and_projected_component():
+    V, x, ic = line()
+
+    def run(ic):
+        u = assemble(ic**2*TestFunction(V)*dx).riesz_representation("L2", bcs=DirichletBC(V, 0, 1))
+        z = Function(VectorFunctionSpace(V.mesh(), "CG", 1, dim=2))
+        z.sub(1).project(assemble(2*u + ic), solver_parameters={"ksp_type": "preonly", "pc_type": "lu"})
+        return z
+    return ic, run
+
+
+@right
 def cofunctions_updated_in_place():
     def update(V):
         b, solver = Cofunction(V.dual()), LinearSolver(assemble(implicit_matrix(V)))
@@ -419,6 +455,23 @@ def matrix_changed_by_hand():
         A = assemble(implicit_matrix(V))
         A.petscmat.shift(0.01)
         return lambda u, form: solve(A, u, assemble(form))
+    return explicit(update)
+
+
+@refused("other boundary conditions")
+def matrix_assembled_again_with_conditions():
+    def update(V):
+        A = assemble(implicit_matrix(V), tensor=assemble(implicit_matrix(V)), bcs=DirichletBC(V, 0, 1))
+        return lambda u, form: solve(A, u, assemble(form))
+    return explicit(update)
+
+
+@refused("no form describes")
+def product_with_a_matrix_changed_by_hand():
+    def update(V):
+        A = assemble(implicit_matrix(V))
+        A.petscmat.shift(0.01)
+        return lambda u, form: solve(implicit_matrix(V) == assemble(action(A, u)), u)
     return explicit(update)
 
 

@@ -1,69 +1,152 @@
 """Assembled matrices, as forms over copies of the values that they were assembled with."""
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from operator import add
+from typing import Any
+
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.assemble import BaseFormAssembler
 from pyadjoint import stop_annotating
 
 from ...support.forms import symbols, weighted_terms
 from ...support.parallel import anywhere, generator
+from ...tape import adapter
 from ...tape.records import Symbol
 from ..hooks import inside
 
 SAME_PRODUCT = 1e-11  # by which two assemblies of a row may differ in a product, relative to its largest term
 
 
-def freeze(matrix: fd.MatrixBase) -> None:
-    """When a matrix has just been assembled. The copies are recorded, so the matrix depends on what they depend on."""
-    if _has_entries(matrix):
-        matrix.gst_form = _over_copies(matrix.a), matrix.petscmat.stateGet()
+@dataclass
+class Contents:
+    """What was last assembled into a matrix. Its own ``a`` and ``bcs`` are only what it was first made for."""
+
+    form: ufl.Form | ufl.Interpolate | None  # None if no form gives the entries
+    copies: dict[Symbol, Symbol] = field(default_factory=dict)  # by their originals
+    bcs: list[fd.DirichletBC] = field(default_factory=list)
+    weight: float = 1.0  # of the diagonal, where a condition holds
+    is_own_form: bool = True
+
+
+def freeze(form: ufl.BaseForm, options: Mapping[str, Any], assemble: Callable[[], fd.MatrixBase]) -> fd.MatrixBase:
+    """Assemble a matrix. The copies are recorded, so the matrix depends on what they depend on."""
+    tensor = options.get("tensor")
+    is_added = tensor is not None and not options.get("needs_zeroing", True)
+    whole = ufl.FormSum((form, 1), (tensor, 1)) if is_added else form
+    described, reads = bilinear(whole), symbols_behind(whole)  # before the tensor, which may be a term, is overwritten
+    with stop_annotating():
+        matrix = assemble()
+    if isinstance(matrix, fd.Matrix) and (matrix is not form or tensor is not None):
+        is_own_form = tensor is None or (isinstance(form, ufl.Form) and not is_added
+                                         and BaseFormAssembler.preprocess_base_form(form).equals(matrix.a))
+        contents = replace(_over_copies(described, reads, options.get("form_compiler_parameters")),
+                           bcs=adapter.flattened([options.get("bcs") or []]), weight=options.get("weight", 1.0),
+                           is_own_form=is_own_form)
+        if contents.bcs and (is_added or not isinstance(form, ufl.Form)):  # Firedrake applies them to some terms only
+            contents.form = None
+        matrix.gst_contents = contents, matrix.petscmat.stateGet()
+    return matrix
+
+
+def contents_of(matrix: fd.MatrixBase) -> Contents:
+    """Collective."""
+    if not isinstance(matrix, fd.Matrix):  # without entries it follows its coefficients
+        return Contents(matrix.a if isinstance(matrix.a, ufl.Form) else None, bcs=list(matrix.bcs))
+    contents, state = getattr(matrix, "gst_contents", (None, None))
+    if anywhere(matrix.comm, state != matrix.petscmat.stateGet()):  # assembled before the recording, or changed since
+        with inside, stop_annotating():
+            if contents is None:
+                contents = replace(_over_copies(bilinear(matrix.a), symbols_behind(matrix.a),
+                                                matrix.form_compiler_parameters), bcs=list(matrix.bcs))
+            if contents.form is not None and not _gives(contents, matrix):
+                contents = replace(contents, form=None)
+        matrix.gst_contents = contents, matrix.petscmat.stateGet()
+    assert contents is not None
+    return contents
 
 
 def form_of(matrix: fd.MatrixBase) -> ufl.Form | None:
-    """None if no form gives its entries. Collective."""
-    if not _has_entries(matrix):
-        return matrix.a if isinstance(matrix.a, ufl.Form) else None  # without entries it follows its coefficients
-    form, state = getattr(matrix, "gst_form", (None, None))
-    if anywhere(matrix.comm, state != matrix.petscmat.stateGet()):  # assembled before the recording, or changed since
-        with inside, stop_annotating():
-            form = _over_copies(matrix.a) if form is None else form
-            form = form if _gives(form, matrix) else None
-        matrix.gst_form = form, matrix.petscmat.stateGet()
-    return form
+    """For a solver, which takes the conditions from the matrix. None if no form gives the entries with those."""
+    def nodes(bcs: list[fd.DirichletBC]) -> set[tuple[object, int]]:
+        return {(bc._indices, node) for bc in bcs for node in bc.nodes}
+
+    contents, own = contents_of(matrix), list(matrix.bcs)
+    if contents.bcs != own and anywhere(matrix.comm, nodes(contents.bcs) != nodes(own)):
+        return None
+    return contents.form if isinstance(contents.form, ufl.Form) else None
 
 
-def with_forms_for_matrices(form: ufl.BaseForm) -> ufl.BaseForm:
-    """The same sum, with each product of a matrix and a Function written as a form."""
-    def rewritten(term: ufl.BaseForm) -> ufl.BaseForm:
-        if isinstance(term, ufl.Action):
-            matrix, function = term.ufl_operands
-            if isinstance(matrix, fd.MatrixBase) and isinstance(function, fd.Function) and not matrix.has_bcs:
-                bilinear = form_of(matrix)
-                return term if bilinear is None else fd.action(bilinear, function)
-        return term
-
-    terms = weighted_terms(form) if isinstance(form, (ufl.Action, ufl.FormSum)) else []
-    changed = [(rewritten(term), weight) for weight, term in terms]
-    return form if all(new is old for (new, _), (_, old) in zip(changed, terms)) else ufl.FormSum(*changed)
+def has_left_its_form(matrix: fd.MatrixBase) -> bool:
+    """Whether ``matrix.a`` would give other entries now. Collective."""
+    contents = contents_of(matrix)
+    pairs = [pair for symbol, copy in contents.copies.items()
+             for pair in zip(adapter.storage(symbol)[0], adapter.storage(copy)[0])]
+    return not contents.is_own_form or anywhere(matrix.comm, any(
+        not np.array_equal(now.data_ro, then.data_ro) for now, then in pairs))
 
 
-def _has_entries(matrix: fd.MatrixBase) -> bool:
-    return isinstance(matrix, fd.Matrix) and isinstance(matrix.a, ufl.Form)
+def bilinear(operator: ufl.BaseForm | None) -> ufl.Form | ufl.Interpolate | None:
+    """One form for a sum of forms, of matrices without conditions and of their adjoints, or else None."""
+    if isinstance(operator, fd.MatrixBase):
+        contents = contents_of(operator)
+        return None if contents.bcs else contents.form
+    if isinstance(operator, ufl.Adjoint):
+        form = bilinear(operator.form())
+        return None if form is None else BaseFormAssembler.preprocess_base_form(fd.adjoint(form))
+    if isinstance(operator, ufl.FormSum):
+        terms = [(weight, bilinear(term)) for weight, term in weighted_terms(operator)]
+        forms = [weight*term for weight, term in terms if isinstance(term, ufl.Form)]
+        return reduce(add, forms) if forms and len(forms) == len(terms) else None
+    if isinstance(operator, ufl.Interpolate):
+        options = operator.options
+        is_whole = options.subset is None and options.access is None and not options.allow_missing_dofs
+        return operator if is_whole and not holds_matrix(operator) else None
+    return operator if isinstance(operator, ufl.Form) else None
 
 
-def _over_copies(form: ufl.Form) -> ufl.Form:
+def holds_matrix(form: object) -> bool:
+    return isinstance(form, fd.MatrixBase) or any(map(holds_matrix, _operands(form)))
+
+
+def symbols_behind(*forms: Any) -> list[Symbol]:
+    """The symbols of forms, and those that their matrices were assembled with."""
+    found: list[Symbol] = []
+    for form in forms:
+        if isinstance(form, fd.MatrixBase):
+            found += contents_of(form).copies.values() if isinstance(form, fd.Matrix) else symbols(form.a)
+        else:
+            found += symbols_behind(*_operands(form)) if holds_matrix(form) else symbols(form)
+    return list({id(symbol): symbol for symbol in found}.values())
+
+
+def _operands(form: object) -> tuple[object, ...]:
+    if isinstance(form, ufl.FormSum):
+        return *form.components(), *form.weights()
+    if isinstance(form, ufl.Interpolate):
+        return form.argument_slots()
+    return form.ufl_operands if isinstance(form, (ufl.Action, ufl.Adjoint)) else ()
+
+
+def _over_copies(form: ufl.BaseForm | None, reads: list[Symbol], parameters: Mapping[str, object] | None) -> Contents:
     def copy(symbol: Symbol) -> Symbol:
         if isinstance(symbol, fd.Constant):
             return fd.Constant(np.zeros(symbol.ufl_shape)).assign(symbol)
         return fd.Function(symbol.function_space()).assign(symbol)
 
-    return ufl.replace(form, {symbol: copy(symbol) for symbol in symbols(form)})
+    copies = {symbol: copy(symbol) for symbol in reads}
+    rule = {name: value for name, value in (parameters or {}).items() if name.startswith("quadrature") and value != "auto"}
+    if rule and isinstance(form, ufl.Form):  # it must go with the form, into equations that have other parameters
+        form = ufl.Form([integral.reconstruct(metadata=rule | integral.metadata()) for integral in form.integrals()])
+    return Contents(None if form is None else ufl.replace(form, copies), copies)
 
 
-def _gives(form: ufl.Form, matrix: fd.Matrix) -> bool:
-    fresh = fd.assemble(form, bcs=matrix.bcs, form_compiler_parameters=matrix.form_compiler_parameters,
-                        mat_type="aij").petscmat
+def _gives(contents: Contents, matrix: fd.Matrix) -> bool:
+    fresh = fd.assemble(contents.form, bcs=contents.bcs, weight=contents.weight, mat_type="aij").petscmat
     probe, ours = fresh.createVecs()
     theirs = ours.duplicate()
     probe.array_w[:] = generator(matrix.comm).uniform(1, 2, probe.getLocalSize())

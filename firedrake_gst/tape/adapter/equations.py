@@ -49,7 +49,7 @@ def solver_equation(block: Block, seen: fd.NonlinearVariationalProblem | None, r
     for name, value in given.items():
         if str(parameters.get(name)).startswith("petsctools_appctx_key"):
             parameters[name] = value
-    if solver._problem.is_linear and _unknown_only_in_action(residual, unknown, jacobian):
+    if solver._problem.is_linear and unknown_only_in_action(residual, unknown, jacobian):
         jacobian, single_step = None, False
     else:
         if _is_derivative(jacobian, residual, unknown):
@@ -103,7 +103,7 @@ def _is_affine(residual: ufl.BaseForm, unknown: fd.Function, given_jacobian: ufl
     return unknown not in slope.coefficients()
 
 
-def _unknown_only_in_action(residual: ufl.BaseForm, unknown: fd.Function, operator: ufl.BaseForm) -> bool:
+def unknown_only_in_action(residual: ufl.BaseForm, unknown: fd.Function, operator: ufl.BaseForm) -> bool:
     """For ``residual = action(operator, unknown) - rhs``: whether neither operator nor rhs holds the unknown."""
     def mentions(form: ufl.BaseForm) -> int:
         return sum(unknown in ufl.algorithms.extract_coefficients(integral) for integral in _integrals(form))
