@@ -22,6 +22,7 @@ from .rows import Images, as_complex, beside, on_pairs, products
 
 TOLERANCE = 1e-10  # the default of eps_tol, which is tight as eigenvalues can be ill-conditioned
 ATTEMPTS = 4  # of a solve, from different vectors
+LAPACK_FAILED = 76  # PETSc's code for an external library; its message is lost under some error handlers
 INDEPENDENT = 0.25  # the rows of a complex subspace have a Gram matrix with eigenvalues 0, 1 or 2
 
 
@@ -207,7 +208,7 @@ def try_solving(eps: SLEPc.EPS) -> bool:
     try:
         eps.solve()
     except (PETSc.Error, SystemError) as error:  # slepc4py may wrap it
-        if "trexc" not in f"{error} {error.__cause__}":
+        if LAPACK_FAILED not in (getattr(cause, "ierr", None) for cause in (error, error.__cause__)):
             raise
         return False
     return True
