@@ -20,11 +20,12 @@ both_ways = pytest.mark.parametrize("record_case", [recorded, watched_run], ids=
 @both_ways
 @pytest.mark.parametrize("case", [field.interpolation_from_split, field.held_nodes_dummy_marker], ids=named)
 def test_ordinary_models(record_case, case):
+    model = case()  # once: a mesh that is built again can be partitioned otherwise
     if COMM_WORLD.size > 1 and case is field.held_nodes_dummy_marker:  # its nodes are numbers on each rank
-        expected = oracle.expected(case, 3)
+        expected = oracle.expected(lambda: model, 3)
     else:
         expected = EXPECTED[case.__name__]
-    assert compute_gst(*record_case(case), 3).sigma == pytest.approx(expected, rel=1e-6)
+    assert compute_gst(*record_case(lambda: model), 3).sigma == pytest.approx(expected, rel=1e-6)
 
 
 @pytest.mark.parallel([1, 2])
