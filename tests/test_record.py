@@ -39,6 +39,17 @@ def test_the_tape_alone_is_refused_and_points_to_record(case):
     assert "check=False" not in str(caught.value)
 
 
+@pytest.mark.parallel(2)
+def test_a_run_that_a_stale_halo_spoilt_is_refused():
+    def model(ic):
+        u = Function(ic.function_space()).assign(ic)
+        u.dat.halo_valid = False
+        u.dat._data[u.dof_dset.size:] = 0  # whatever an earlier step left there
+        return project(u.sub(1)**2, u.function_space().sub(1).collapse())
+    with pytest.raises(GSTError, match="stale halo"):
+        compute_gst(watched.pair(), model)
+
+
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("case, words", watched.REFUSED, ids=named)
 def test_refusal(case, words):

@@ -28,6 +28,8 @@ UNWATCHED_CAUSES = (
     "the mesh has changed; a Function filled off the tape was first used to overwrite itself; an earlier tape that is "
     f"still alive lent its old values; or {SOLVER_CAUSES}. record(), in the place of continue_annotation(), records or "
     "names all but the last two")
+STALE_HALO = (" On several ranks, Firedrake's first u.sub(i) of a vector also passes a stale halo for valid, and the "
+              "run itself is then wrong: write u[i] in forms, or call u.sub(i) once as soon as u is made.")
 FOREIGN_TOLERANCE = 1e-5  # the misfit of a block of the user's own, which may well hold an iterative solver
 EVEN_TICKS = 1e-6  # by how much the ticks of a clock may differ
 SWAYED = 1e-4  # the relative change of a derivative that makes a doubtful value matter
@@ -57,8 +59,9 @@ def audit_step(trajectory: Trajectory, step: Step, accepted: float | None) -> No
                     "after continue_annotation(). ") if lost else ""
             causes = UNWATCHED_CAUSES if record.line is None else SOLVER_CAUSES if isinstance(record, Solve) else (
                 "a subclass does more than Firedrake's own operation, or the result was changed at once")
+            halo = STALE_HALO if trajectory.window.comm.size > 1 else ""
             raise StepError(f"the recorded state does not satisfy the recorded equation (it is off by {misfit:.1e} of "
-                            f"its size), so the tape is not the model that ran. {hint}Likely causes: {causes}.")
+                            f"its size), so the tape is not the model that ran. {hint}Likely causes: {causes}.{halo}")
 
 
 def audit_doubtful_values(trajectory: Trajectory, steps: dict[Record, Step]) -> None:

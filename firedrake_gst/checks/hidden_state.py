@@ -15,7 +15,7 @@ from ..support.parallel import Array
 from ..support.spaces import FIELDS, field_lengths, name_of
 from ..tape.ends import Ends
 from ..tape.records import Combination, Interpolation, Node, Numbers, Record, Selection
-from ..tape.window import Window, leading_to
+from ..tape.window import Window, following_from, leading_to
 
 NEGLIGIBLE = 1e-7  # what the hidden state adds to a field over two windows, relative to that field's response
 
@@ -52,36 +52,12 @@ def handed_on(what: str, name: str) -> GSTError:
                     "in the output. If it is only a work array, set it to zero before it is read.")
 
 
-def read_by_next_call(window: Window, following: Window) -> str | None:
-    """The name of what one call only writes and the next one reads, as when time levels are swapped by reference."""
-    graph, inputs = window.graph, {end.node for end in following.inputs}
-    read = {node for record in window.upstream for node in _data(record)}
-    for node in dict.fromkeys(node for record in following.records for node in record.data()):
-        for origin in _origins(node):
-            if origin not in inputs and isinstance(origin.owner, FIELDS) and graph.knows(origin.owner):
-                first, *later = graph.history(origin.owner)
-                if first not in read and later and later[-1] in window.active:
-                    return name_of(origin.owner)
-    return None
-
-
-def _origins(node: Node) -> list[Node]:
-    """The values from before the tape that this one is, or is a piece or a sum of."""
-    if node.producer is None:
-        return [node]
-    is_copy = isinstance(node.producer, Combination) or (isinstance(node.producer, Selection) and node.owner is None)
-    return [source for source in node.producer.data() if source.producer is None] if is_copy else []
-
-
 def _carried(window: Window, is_fresh: Callable[[Node], bool]) -> dict[Node, Node]:
     """Each value from before the window that matters to it, with the perturbed one that the next window would read."""
     overwritten = {first: later for first, later in _read_and_overwritten(window).items() if not is_fresh(first)}
-    inputs, reached = {end.node for end in window.inputs}, set(window.active)
+    inputs, reached = {end.node for end in window.inputs}, window.active
     while new := {first for first, later in overwritten.items() if later[-1] in reached} - reached:
-        reached |= new
-        for record in window.graph.records:
-            if not reached.isdisjoint(record.dependencies()):
-                reached.add(record.output)
+        reached = following_from(reached | new, window.graph.records)
     return {first: later[-1] for first, later in overwritten.items() if later[-1] in reached
             and (first in inputs or (first not in window.active and not _is_reset(window, first, later, reached)))}
 
@@ -92,7 +68,7 @@ def _read_and_overwritten(window: Window) -> dict[Node, list[Node]]:
     last, wanted = _next_output(window), [end.node for end in window.outputs]
     found: dict[Node, list[Node]] = {}
     while wanted:
-        read = dict.fromkeys(node for record in leading_to(wanted, graph.records) for node in _data(record)
+        read = dict.fromkeys(node for record in leading_to(wanted, graph.records) for node in data_of(record)
                              if isinstance(node.owner, (*FIELDS, fd.Constant)) and node not in whole and node not in found
                              and (not node.producer or node.position <= window.start or node not in window.active)
                              and (record.position >= window.start or _is_shifted(window, record, node)))
@@ -127,7 +103,7 @@ def _is_shifted(window: Window, record: Record, node: Node) -> bool:
         isinstance(other, (Combination, Selection, Numbers, Interpolation)) for other in between)
 
 
-def _data(record: Record) -> list[Node]:
+def data_of(record: Record) -> list[Node]:
     # The base of a write to one field passes its other fields on.
     return record.inputs if isinstance(record, Selection) else record.data()
 

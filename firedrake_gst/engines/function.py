@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import firedrake as fd
 
-from ..checks.hidden_state import read_by_next_call
 from ..checks.second_run import SecondRun
+from ..checks.swapped_levels import read_by_next_call
 from ..checks.window import check_window
 from ..errors import GSTError
 from ..recording.calls import Call, ModelFunction, require_one_argument

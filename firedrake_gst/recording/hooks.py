@@ -37,7 +37,10 @@ inside = Inside()
 
 @dataclass
 class Hook:
-    """`name` is as in ``firedrake.bcs:DirichletBC.apply``. `parameters` are those that we know the function to have."""
+    """`parameters` are those that we know the function to have.
+
+    `name` is as in ``firedrake.bcs:DirichletBC.apply``. A property stands for its getter, unless ``.fset`` follows.
+    """
 
     name: str
     parameters: str
@@ -56,7 +59,7 @@ class Hook:
         try:
             found: Any = import_module(module)
             for attribute in path.split("."):
-                found = inspect.getattr_static(found, attribute)
+                found = (getattr if isinstance(found, property) else inspect.getattr_static)(found, attribute)
             found = found.fget if isinstance(found, property) else found
             while not isinstance(found, FunctionType):  # PETSc's log events are compiled wrappers
                 found = found.__wrapped__

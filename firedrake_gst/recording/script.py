@@ -7,9 +7,11 @@ import sys
 import traceback
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from functools import lru_cache
 from types import CodeType, FunctionType, MethodType, ModuleType
 
 from .lines import script_name
+from .variables import filled_cells
 
 Names = Mapping[str, object]
 
@@ -42,22 +44,21 @@ def _code_in_reach() -> Iterator[tuple[CodeType, Names]]:
             function = value.__func__ if type(value) is MethodType else value
             if type(function) is FunctionType and id(function) not in seen:
                 seen.add(id(function))
-                pending.append((function.__code__, {**function.__globals__, **dict(_closure(function))}))
-
-
-def _closure(function: FunctionType) -> Iterator[tuple[str, object]]:
-    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or ()):
-        with suppress(ValueError):  # it has no value yet
-            yield name, cell.cell_contents
+                enclosed = {name: cell.cell_contents for name, cell in filled_cells(function)}
+                pending.append((function.__code__, function.__globals__ | enclosed))
 
 
 def _nodes(code: CodeType) -> list[ast.AST]:
+    lines = _lines(code)
+    return [node for node in _parsed("".join(linecache.getlines(code.co_filename))) if getattr(node, "lineno", -1) in lines]
+
+
+@lru_cache(8)
+def _parsed(text: str) -> list[ast.AST]:
     try:
-        tree = ast.parse("".join(linecache.getlines(code.co_filename)))
+        return list(ast.walk(ast.parse(text)))
     except SyntaxError:  # the file was edited since
         return []
-    lines = _lines(code)
-    return [node for node in ast.walk(tree) if getattr(node, "lineno", -1) in lines]
 
 
 def _lines(code: CodeType) -> set[int | None]:

@@ -2,11 +2,10 @@
 from __future__ import annotations
 
 import random
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
 from functools import partial
 from numbers import Number
-from types import FunctionType, MethodType, ModuleType
+from types import CellType, FunctionType, MethodType, ModuleType
 
 import numpy as np
 
@@ -35,6 +34,16 @@ def python_floats(function: Callable[..., object]) -> list[float]:
     return [action.args[-1] for action in undo if isinstance(action, partial) and isinstance(action.args[-1], float)]
 
 
+def filled_cells(function: FunctionType) -> Iterator[tuple[str, CellType]]:
+    """The variables of its closure that have a value yet."""
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or ()):
+        try:
+            _ = cell.cell_contents
+        except ValueError:
+            continue
+        yield name, cell
+
+
 def _collect(item: object, depth: int, undo: list[Callable[[], object]], seen: set[int]) -> None:
     def visit(value: object, put: Callable[[object], object]) -> None:
         if isinstance(value, Number):
@@ -52,9 +61,8 @@ def _collect(item: object, depth: int, undo: list[Callable[[], object]], seen: s
         for part in parts:
             _collect(part, depth, undo, seen)
     elif isinstance(item, FunctionType) and (item.__module__ or "").partition(".")[0] not in STACK[1:]:
-        for cell in item.__closure__ or ():
-            with suppress(ValueError):  # it has no value yet
-                visit(cell.cell_contents, partial(setattr, cell, "cell_contents"))
+        for _, cell in filled_cells(item):
+            visit(cell.cell_contents, partial(setattr, cell, "cell_contents"))
         for name in item.__globals__.keys() & item.__code__.co_names:
             visit(item.__globals__[name], partial(item.__globals__.__setitem__, name))
     elif isinstance(item, (list, dict)) and len(item) <= LONGEST:

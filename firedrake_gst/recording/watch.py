@@ -102,7 +102,7 @@ class Watch:
     def note(self) -> Note:
         """For the next block, with all that was seen since the last one."""
         self._line = users_line()
-        sightings, self._pending = self._pending, []
+        sightings, self._pending = tuple(self._pending), []  # an empty tuple is nothing for the collector to visit
         literals, self.literals = self.literals, ()
         return Note(self._line, sightings, literals)
 
@@ -118,7 +118,7 @@ class Watch:
         for watched in shown:
             self._compare(watched)
         writes = self.note()
-        note = Note(writes.line, writes.sightings + [watched.sighting() for watched in shown], writes.literals)
+        note = Note(writes.line, [*writes.sightings, *(watched.sighting() for watched in shown)], writes.literals)
         self.put_back(writes)
         return note
 
@@ -129,10 +129,9 @@ class Watch:
         return any(watched.has_changed() for watched in self.group(symbol))
 
     def has_plain_numbers(self, symbols: Iterable[Symbol]) -> bool:
-        """Whether these, and an expression that was just made of them, have no history. Only ``hold=`` asks."""
-        return self.observer is not None and not self.literals and all(
-            watched.is_numbers and not isinstance(watched.array, op2.Dat)
-            for symbol in symbols for watched in self._place(symbol).own)
+        """Whether these, and an expression that was just made of them, have no history."""
+        return not self.literals and all(watched.is_numbers and not isinstance(watched.array, op2.Dat)
+                                         for symbol in symbols for watched in self._place(symbol).own)
 
     def group(self, symbol: Symbol) -> list[Watched]:
         return self._place(symbol).group

@@ -3,7 +3,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,6 @@ from firedrake.petsc import PETSc
 from pyadjoint import get_working_tape
 from pyop2 import op2
 from pyop2.types import DataCarrier
-from pyop2.types.glob import SetFreeDataCarrier
 
 from ..support.parallel import Array
 from ..support.spaces import Field
@@ -129,18 +127,10 @@ def _watching_vector(context: Any, arrays: list[DataCarrier], is_write_only: boo
         _report(_watched(array))
 
 
-class NumbersSetterHook(Hook):
-    """On ``array.data = values``, by which Constants and Real-space Functions are written."""
-
-    def _function(self) -> FunctionType:
-        super()._function()  # checks that the property is still there, so this comes before the hook on its getter
-        return SetFreeDataCarrier.data.fset
-
-
 HOOKS = [
     *(Hook(f"pyop2.types.dat:AbstractDat.{name}", "self", _writable)
       for name in ("data", "data_with_halos", "data_wo_with_halos")),
-    NumbersSetterHook("pyop2.types.glob:SetFreeDataCarrier.data", "self", _write),
+    Hook("pyop2.types.glob:SetFreeDataCarrier.data.fset", "self value", _write),
     Hook("pyop2.types.glob:SetFreeDataCarrier.data", "self", _writable),
     Hook("pyop2.types.dat:AbstractDat.zero", "self subset", _write),
     Hook("pyop2.types.glob:Global.zero", "self subset", _write),

@@ -8,7 +8,6 @@ import firedrake as fd
 import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_type
-from ufl.utils.sorting import sorted_by_count
 
 Symbolic: TypeAlias = ufl.BaseForm | ufl.core.expr.Expr
 
@@ -19,7 +18,9 @@ def symbols(*expressions: Symbolic) -> list[fd.Function | fd.Cofunction | fd.Con
         return [] if isinstance(expressions[0], float) else list(expressions)
     found: set[fd.Function | fd.Cofunction | fd.Constant] = set()
     for expression in expressions:
-        if isinstance(expression, ufl.FormSum):
+        if isinstance(expression, ufl.core.expr.Expr) and not isinstance(expression, ufl.Interpolate):
+            found.update(_terminals(expression))
+        elif isinstance(expression, ufl.FormSum):
             found.update(symbols(*expression.components(), *expression.weights()))
         elif isinstance(expression, ufl.Cofunction):
             found.add(expression)
@@ -27,12 +28,9 @@ def symbols(*expressions: Symbolic) -> list[fd.Function | fd.Cofunction | fd.Con
             found.update(symbols(*expression.argument_slots()))
         elif isinstance(expression, ufl.Form):
             found.update(expression.coefficients(), extract_type(expression, fd.Constant))
-        elif isinstance(expression, ufl.core.expr.Expr):
-            found.update(_terminals(expression))
         elif hasattr(expression, "coefficients") and not isinstance(expression, (ufl.Coargument, ufl.ZeroBaseForm)):
             found.update(expression.coefficients())
-    constants = {symbol for symbol in found if isinstance(symbol, fd.Constant)}
-    return [*sorted(found - constants, key=lambda symbol: symbol.count()), *sorted_by_count(constants)]
+    return sorted(found, key=lambda symbol: (isinstance(symbol, fd.Constant), symbol.count()))
 
 
 def _terminals(expression: ufl.core.expr.Expr) -> Iterable[fd.Function | fd.Constant]:

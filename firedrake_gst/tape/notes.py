@@ -2,7 +2,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import firedrake as fd
 from pyadjoint import Block
@@ -35,18 +35,18 @@ class Literal:
     line: str
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Note:
     """What was seen just before an operation, and what its block leaves out."""
 
     line: str  # of the user's script
-    sightings: list[Sighting] = field(default_factory=list)
+    sightings: Sequence[Sighting] = ()
     literals: Sequence[Literal] = ()  # made since the last note
     boundary_values: list[Symbolic] | None = None  # of a solve's conditions at the time
     problem: fd.NonlinearVariationalProblem | None = None
     preconditioner_type: str | None = None  # of a preonly solver, as the script may have set it through petsc4py
     compiler_parameters: dict[str, object] | None = None
-    bcs: list[fd.DirichletBC] = field(default_factory=list)  # where an assembled vector is set to zero
+    bcs: Sequence[fd.DirichletBC] = ()  # where an assembled vector is set to zero
     assembles_jacobian: bool = True  # False once a constant_jacobian has been assembled
     callback_write: str | None = None  # a symbol of the equation that a solver's callback wrote to
     callback_edit: bool = False  # a callback had write access to the residual or the Jacobian

@@ -45,6 +45,15 @@ def leading_to(nodes: Iterable[Node], records: list[Record]) -> list[Record]:
     return found[::-1]
 
 
+def following_from(nodes: Iterable[Node], records: list[Record]) -> set[Node]:
+    """The nodes, and all that the records make of them."""
+    reached = set(nodes)
+    for record in records:
+        if not reached.isdisjoint(record.dependencies()):
+            reached.add(record.output)
+    return reached
+
+
 class Window:
     """The records through which the outputs depend on the inputs, in the order of the tape."""
 
@@ -60,10 +69,7 @@ class Window:
         self.upstream = leading_to((end.node for end in self.outputs), graph.records)
         self.inputs = [input_end(graph, given, self.upstream) for given in ic]
         self.inputs = [without_guess(graph, end, self.inputs, self.upstream) for end in self.inputs]
-        self.active = {end.node for end in self.inputs}
-        for record in graph.records:
-            if not self.active.isdisjoint(record.dependencies()):
-                self.active.add(record.output)
+        self.active = following_from((end.node for end in self.inputs), graph.records)
         self.records = [record for record in self.upstream if not self.active.isdisjoint(record.dependencies())]
         self.steps = [record for record in self.records if not isinstance(record, (Selection, Combination, Numbers))]
         self._step_positions = [record.position for record in self.steps]

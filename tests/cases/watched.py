@@ -189,6 +189,21 @@ def matrix_of_an_earlier_state():
 
 
 @right
+def matrix_with_conditions_of_an_earlier_steady_state():
+    """Firedrake's residual then has the present coefficient, whose values are those of the matrix."""
+    V, x, ic = line()
+
+    def run(ic):
+        u, new, v = Function(V).assign(ic), Function(V), TestFunction(V)
+        solver = LinearSolver(assemble(implicit_matrix(V) + u*TrialFunction(V)*v*dx, bcs=DirichletBC(V, 1, 1)))
+        for _ in range(2):
+            u.interpolate(u**2)
+            solver.solve(new, assemble(2*u*v*dx))
+        return new
+    return ic.assign(1), run
+
+
+@right
 def matrices_assembled_before_the_run():
     V, x, ic = line()
     A, K, b = assemble(implicit_matrix(V)), assemble(implicit_matrix(V, -1e-3)), Cofunction(V.dual())

@@ -2,7 +2,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 
 import firedrake as fd
@@ -17,11 +17,17 @@ from ..watch import working_watch
 CALLBACKS = [f"_{when}_{what}_callback" for when in ("pre", "post") for what in ("function", "jacobian")]
 
 
-@contextmanager
-def watching_callbacks(solver: fd.NonlinearVariationalSolver, symbols: list[Symbol], note: Note) -> Iterator[None]:
+def watching_callbacks(solver: fd.NonlinearVariationalSolver, symbols: list[Symbol],
+                       note: Note) -> AbstractContextManager[None]:
     """`symbols` are those of the equation."""
+    given = {name: callback for name in CALLBACKS if (callback := getattr(solver._ctx, name)) is not None}
+    return _wrapped(solver, given, symbols, note) if given else nullcontext()
+
+
+@contextmanager
+def _wrapped(solver: fd.NonlinearVariationalSolver, given: dict[str, Callable[..., None]], symbols: list[Symbol],
+             note: Note) -> Iterator[None]:
     context = solver._ctx
-    given = {name: callback for name in CALLBACKS if (callback := getattr(context, name)) is not None}
     for name, callback in given.items():
         setattr(context, name, partial(_call, callback, symbols, solver._problem.u_restrict, note))
     try:

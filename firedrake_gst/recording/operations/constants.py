@@ -39,7 +39,7 @@ def is_plain(value: object) -> bool:
     """Whether it is one or more numbers that have no history, or an expression in such."""
     if isinstance(value, ufl.core.expr.Expr):
         watch = working_watch()
-        return watch.observer is not None and watch.has_plain_numbers(symbols(value))
+        return watch.observer is not None and watch.has_plain_numbers(symbols(value))  # only ``hold=`` asks
     if isinstance(value, (list, tuple, np.ndarray)):
         return all(map(is_plain, entries_of(value)))
     return isinstance(value, Number) and not isinstance(value, AdjFloat)

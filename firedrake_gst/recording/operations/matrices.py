@@ -1,7 +1,7 @@
 """Assembled matrices, as forms over copies of the values that they were assembled with."""
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import add
@@ -12,6 +12,7 @@ import numpy as np
 import ufl
 from firedrake.assemble import BaseFormAssembler
 from pyadjoint import stop_annotating
+from pyadjoint.block_variable import BlockVariable
 
 from ...support.forms import symbols, weighted_terms
 from ...support.parallel import anywhere, generator
@@ -28,6 +29,7 @@ class Contents:
 
     form: ufl.Form | ufl.Interpolate | None  # None if no form gives the entries
     copies: dict[Symbol, Symbol] = field(default_factory=dict)  # by their originals
+    versions: list[BlockVariable] = field(default_factory=list)  # of the originals on the tape, when they were copied
     bcs: list[fd.DirichletBC] = field(default_factory=list)
     weight: float = 1.0  # of the diagonal, where a condition holds
     is_own_form: bool = True
@@ -82,12 +84,17 @@ def form_of(matrix: fd.MatrixBase) -> ufl.Form | None:
 
 
 def has_left_its_form(matrix: fd.MatrixBase) -> bool:
-    """Whether ``matrix.a`` would give other entries now. Collective."""
+    """Whether ``matrix.a`` would give other entries now, or would from a perturbed input. Collective."""
     contents = contents_of(matrix)
+    if not contents.is_own_form or _versions(contents.copies) != contents.versions:
+        return True
     pairs = [pair for symbol, copy in contents.copies.items()
              for pair in zip(adapter.storage(symbol)[0], adapter.storage(copy)[0])]
-    return not contents.is_own_form or anywhere(matrix.comm, any(
-        not np.array_equal(now.data_ro, then.data_ro) for now, then in pairs))
+    return anywhere(matrix.comm, any(not np.array_equal(now.data_ro, then.data_ro) for now, then in pairs))
+
+
+def _versions(symbols: Iterable[Symbol]) -> list[BlockVariable]:
+    return [adapter.whole_function(symbol).block_variable for symbol in symbols]
 
 
 def bilinear(operator: ufl.BaseForm | None) -> ufl.Form | ufl.Interpolate | None:
@@ -110,6 +117,8 @@ def bilinear(operator: ufl.BaseForm | None) -> ufl.Form | ufl.Interpolate | None
 
 
 def holds_matrix(form: object) -> bool:
+    if isinstance(form, ufl.Form):  # as nearly all are, and this is asked at every step
+        return False
     return isinstance(form, fd.MatrixBase) or any(map(holds_matrix, _operands(form)))
 
 
@@ -142,7 +151,7 @@ def _over_copies(form: ufl.BaseForm | None, reads: list[Symbol], parameters: Map
     rule = {name: value for name, value in (parameters or {}).items() if name.startswith("quadrature") and value != "auto"}
     if rule and isinstance(form, ufl.Form):  # it must go with the form, into equations that have other parameters
         form = ufl.Form([integral.reconstruct(metadata=rule | integral.metadata()) for integral in form.integrals()])
-    return Contents(None if form is None else ufl.replace(form, copies), copies)
+    return Contents(None if form is None else ufl.replace(form, copies), copies, _versions(copies))
 
 
 def _gives(contents: Contents, matrix: fd.Matrix) -> bool:

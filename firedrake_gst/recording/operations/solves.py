@@ -45,9 +45,11 @@ def _use_solver(original: Callable[..., Any], solver: fd.NonlinearVariationalSol
     if isinstance(problem.J, fd.MatrixBase) and problem.is_linear:
         return _with_matrix(solver, problem.u, None, partial(original, solver))
     residual, jacobian = _equation_of(problem)
-    if holds_matrix(residual) or (jacobian is None and solver.snes.getType() == "ksponly"):
-        record = Unsupported(target=problem.u, reads=symbols_behind(residual, problem.J), reason=NO_PRODUCT)
-        return run_as_record(record, partial(original, solver))
+    if holds_matrix(residual):
+        residual, jacobian = with_forms_for_matrices(residual, problem.u_restrict), bilinear(jacobian)
+        if holds_matrix(residual) or (jacobian is None and solver.snes.getType() == "ksponly"):
+            record = Unsupported(target=problem.u, reads=symbols_behind(residual, problem.J), reason=NO_PRODUCT)
+            return run_as_record(record, partial(original, solver))
     values, reads = present_values(problem.bcs)
     equation_symbols = [*reads, *symbols_and_meshes(residual)]
     with Observed(equation_symbols + symbols_and_meshes(jacobian, problem.Jp), [problem.u, problem.u_restrict]) as note:
@@ -56,28 +58,32 @@ def _use_solver(original: Callable[..., Any], solver: fd.NonlinearVariationalSol
         if (ksp := solver.snes.ksp).getType() == "preonly":
             note.preconditioner_type = ksp.pc.getType()
         with watching_callbacks(solver, equation_symbols, note):
-            try:
-                if residual is problem.F:
+            if residual is problem.F:
+                try:
                     return original(solver, **options)
-            except Exception:
-                if solver._ad_solvers["adjoint_lvs"] is not None:
-                    raise
-            # pyadjoint cannot build its copies of the solver, which it tries before anything is solved. We need none.
-            if problem.is_linear and adapter.unknown_only_in_action(residual, problem.u_restrict, jacobian):
-                jacobian = None  # one step solves the equation, so the guess is no data
-            block = partial(_block, solver, ufl.equation.Equation(residual, 0), problem.u_restrict, problem.bcs, J=jacobian,
-                            Jp=bilinear(problem.Jp))
-            return run_as_block(block, problem.u_restrict, partial(original, solver))
+                except Exception:
+                    # pyadjoint builds copies of the solver before anything is solved. If it cannot, we need none.
+                    if solver._ad_solvers["adjoint_lvs"] is not None:
+                        raise
+            return _with_own_block(solver, residual, jacobian, partial(original, solver))
+
+
+def _with_own_block(solver: fd.NonlinearVariationalSolver, residual: ufl.BaseForm, jacobian: ufl.BaseForm | None,
+                    action: Callable[[], Any]) -> Any:
+    problem = solver._problem
+    if problem.is_linear and adapter.unknown_only_in_action(residual, problem.u_restrict, jacobian):
+        jacobian = None  # one step solves the equation, so the guess is no data
+    block = partial(_block, solver, ufl.equation.Equation(residual, 0), problem.u_restrict, problem.bcs, J=jacobian,
+                    Jp=bilinear(problem.Jp))
+    return run_as_block(block, problem.u_restrict, action)
 
 
 def _equation_of(problem: fd.NonlinearVariationalProblem) -> tuple[ufl.BaseForm, ufl.BaseForm | None]:
-    """The residual and the Jacobian in integrals and Cofunctions, as far as they can be."""
+    """The residual and the Jacobian, with the test function of the whole space."""
     residual, jacobian = problem.F, problem.J
     if problem.restrict and isinstance(residual, ufl.Interpolate):  # which only drops the rows of the conditions
         residual = residual.argument_slots()[0]
         jacobian = ufl.replace(jacobian, {jacobian.arguments()[0]: fd.TestFunction(problem.u.function_space())})
-    if holds_matrix(residual):
-        residual, jacobian = with_forms_for_matrices(residual, problem.u_restrict), bilinear(jacobian)
     return residual, jacobian
 
 
