@@ -1,3 +1,4 @@
+import ctypes
 import gc
 import os
 from pathlib import Path
@@ -21,6 +22,12 @@ def fresh_tape():
     pause_annotation()
     gc.collect(1)
     PETSc.garbage_cleanup(COMM_WORLD)
+
+
+@pytest.fixture(autouse=True)
+def repeatable_partitions():
+    """Scotch's random numbers go on from one mesh to the next, so a test would depend on those before it."""
+    getattr(ctypes.CDLL(PETSc.__file__), "SCOTCH_randomReset", lambda: None)()
 
 
 @pytest.fixture
