@@ -4,11 +4,11 @@ import pytest
 from cases import kinds, models, oracle
 from cases.models import TIGHT, burgers_form, line
 from firedrake import *
-from firedrake.adjoint import Control, ReducedFunctional, Tape, annotate_tape, set_working_tape
-from helpers import EXPECTED, recorded, recording
+from firedrake.adjoint import Control, ReducedFunctional, Tape, annotate_tape, set_working_tape, stop_annotating
+from helpers import EXPECTED, named, recorded, recording
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
-from firedrake_gst import GSTSolver, Propagator, compute_gst, snapshot
+from firedrake_gst import GSTError, GSTSolver, GSTWarning, Propagator, compute_gst, record, snapshot
 
 
 def advance(u, steps):
@@ -72,6 +72,53 @@ def test_scaling_the_state_in_every_step_is_part_of_the_model():
     with recording():
         run(u)
     assert compute_gst(u, u, 2).sigma == pytest.approx(expected[:2], rel=1e-6)
+
+
+def through_an_array(u):
+    copy = Function(u.function_space())
+    copy.dat.data[:] = u.dat.data_ro
+    u.assign(copy)
+
+
+def with_annotation_paused(u):
+    with stop_annotating():
+        filtered = Function(u.function_space()).assign(0.5*u)
+    u.assign(filtered)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("way, change", [
+    (record, through_an_array), (recording, with_annotation_paused),
+    (recording, lambda u: u.zero(subset=DirichletBC(u.function_space(), 0, 1).node_set))], ids=named)
+def test_a_broken_chain_does_not_move_the_start(way, change):
+    u = line()[2]
+    with way():
+        advance(u, 2)
+        change(u)
+        advance(u, 2)
+    with pytest.raises(GSTError, match="none of the earlier steps"):
+        compute_gst(u, u)
+
+
+@pytest.mark.filterwarnings("error::firedrake_gst.GSTWarning")
+def test_new_runs_on_one_tape():
+    V, x, start = line()
+    u = Function(V)
+    with record():
+        for source in start, start.copy(deepcopy=True, annotate=False):
+            advance(u.assign(source), 4)
+            if source is start:  # one run that is never analysed
+                advance(u.assign(start), 4)
+            assert compute_gst(u, u).sigma == pytest.approx(EXPECTED["free_solve"][:1], rel=1e-6)
+
+
+def test_a_first_step_in_place_is_not_dropped_in_silence():
+    u = line()[2]
+    with record():
+        u.interpolate(u + 0.5*u*(1 - u))
+        advance(u, 2)
+    with pytest.warns(GSTWarning, match="starts after an update"):
+        compute_gst(u, u)
 
 
 def test_input_is_the_state_after_it_was_filled_one_piece_at_a_time():

@@ -19,6 +19,7 @@ from ..tape.records import Node, Record, Solve, layout_of
 from ..templates.state import State, Trial
 from .results import result_misfit
 from .solves import solve_misfit
+from .tolerances import excused_error
 
 USE_RECORD = "Run the model under record(), in the place of continue_annotation()."
 SOLVER_CAUSES = "the solver stopped early (snes_max_it, a very loose tolerance), or a callback changed its equation"
@@ -53,7 +54,8 @@ def audit_step(trajectory: Trajectory, step: Step, accepted: float | None) -> No
     """`accepted` is a misfit that the user has allowed."""
     record = step.record
     if record.output in trajectory.recorded:
-        if (misfit := misfit_of(operation_of(record, trajectory.context), trajectory, step)) > (accepted or 0):
+        misfit = misfit_of(operation_of(record, trajectory.context), trajectory, step)
+        if misfit > (accepted or 0) and misfit > _inherited_error(trajectory, record):
             lost = [node.owner.name for node in trajectory.guessed if isinstance(node.owner, fd.Constant)]
             hint = (f"The Constant {lost[0]} was reassigned, and its first value is not on the tape: assign that too "
                     "after continue_annotation(). ") if lost else ""
@@ -62,6 +64,22 @@ def audit_step(trajectory: Trajectory, step: Step, accepted: float | None) -> No
             halo = STALE_HALO if trajectory.window.comm.size > 1 else ""
             raise StepError(f"the recorded state does not satisfy the recorded equation (it is off by {misfit:.1e} of "
                             f"its size), so the tape is not the model that ran. {hint}Likely causes: {causes}.{halo}")
+
+
+def _inherited_error(trajectory: Trajectory, record: Record) -> float:
+    """A result that was updated in place is not on the tape. It is computed again, more tightly than the model did."""
+    error, pending, seen = 0.0, list(record.data()), set(trajectory.recorded)
+    while pending:
+        if (node := pending.pop()) in seen or node.producer is None:
+            continue
+        seen.add(node)
+        operation = operation_of(node.producer, trajectory.context)
+        if isinstance(operation, SolveOperation):
+            error = max(error, excused_error(operation.options.tolerance))
+        elif isinstance(operation, ForeignOperation):
+            error = max(error, FOREIGN_TOLERANCE)
+        pending += node.producer.data()
+    return error
 
 
 def audit_doubtful_values(trajectory: Trajectory, steps: dict[Record, Step]) -> None:
@@ -74,7 +92,7 @@ def audit_doubtful_values(trajectory: Trajectory, steps: dict[Record, Step]) -> 
                 step = operation.linearise(trial, trajectory.window.active, trajectory.context.scratch)
                 if record.output in trajectory.recorded and misfit_of(operation, trial, step):
                     break
-                swayed = record if _differ(trajectory, steps[record], step) else swayed
+                swayed = record if derivatives_differ(trajectory, steps[record], step) else swayed
             except StepError:  # the model cannot have run with the other value
                 break
         else:
@@ -112,7 +130,7 @@ def _is_clock(trajectory: Trajectory, node: Node) -> bool:
     return length(trajectory.window.comm, second - first) < EVEN_TICKS*tick
 
 
-def _differ(trajectory: Trajectory, step: Step, other: Step) -> bool:
+def derivatives_differ(trajectory: Trajectory, step: Step, other: Step) -> bool:
     """Field by field, for a perturbation of each field of each input in turn."""
     comm, fields = trajectory.window.comm, layout_of(step.record.output).fields
     for node in dict.fromkeys(node for node, _ in step.terms):

@@ -8,15 +8,18 @@ from ..tape.ends import Ends
 from ..tape.records import Record
 from .applied_conditions import DoubtfulInput, audit_applied_conditions
 from .audit import audit_doubtful_values
+from .lost_values import audit_lost_values
 from .meshes import REMEDY, Coordinates
 from .motion import is_moving
 from .solver_objects import refuse_changing_callbacks, refuse_stale_jacobians, warn_of_callbacks
+from .start import audit_start
 from .untaped import audit_new_data, audit_untaped
 from .writes import refuse_overwritten_perturbations
 
 
 def check_before_steps(trajectory: Trajectory, coordinates: Coordinates) -> None:
     """Causes that have a name of their own, which the audit of each step would report only as a misfit."""
+    audit_start(trajectory)
     refuse_changing_callbacks(trajectory.window)
     refuse_stale_jacobians(trajectory)
     coordinates.require_as_seen()
@@ -32,6 +35,7 @@ def check_steps(trajectory: Trajectory, steps: dict[Record, Step], source: Ends,
     doubtful = None
     if not trajectory.window.is_watched:
         audit_doubtful_values(trajectory, steps)
+        audit_lost_values(trajectory, steps)
         audit_untaped(trajectory)
         doubtful = audit_applied_conditions(trajectory, list(steps.values()), source)
     if not is_run_again:

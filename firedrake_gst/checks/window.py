@@ -77,6 +77,10 @@ def _obstacle(window: Window, record: Record) -> str | None:
         return record.reason
     if isinstance(record, Foreign) and not adapter.is_differentiable(record.block):
         return "this block has no tangent or no adjoint. Give it evaluate_tlm_component and evaluate_adj_component."
+    if (isinstance(record, Solve) and record.conditions and record.equation.is_linear
+            and not record.equation.applies_bcs_first and record.guess in window.active):
+        return ("with pre_apply_bcs=False, Firedrake adds the solution of a linear problem to its guess, and this guess "
+                "depends on the input. Drop that option, or zero the unknown before each solve.")
     for node in (record.output, *record.dependencies()):
         if node in window.active and (node.layout is None or isinstance(node.owner, np.ndarray)):
             return (f"the perturbation passes through a {type(node.owner).__name__}. Only Functions, Cofunctions "

@@ -15,6 +15,7 @@ from ..errors import GSTError
 from ..recording.session import unfinished_note
 from ..support.reporting import cite_paper, require_progress
 from ..support.spaces import Side, plain_space
+from ..tape import adapter
 from ..tape.ends import Ends
 from ..tape.notes import Marker
 from ..tape.snapshots import EndLike, function_of, read_ends
@@ -46,6 +47,7 @@ def engines_between(ic: EndLike, finals: Sequence[EndLike], *, tape: Tape | None
                        "or pass the tape that it was recorded on as tape=.")
     inputs, groups = read_ends(ic, "ic", tape), [read_ends(final, "final", tape) for final in finals]
     window = Window(tape, inputs, [given for group in groups for given in group], unfinished_note(tape), is_call)
+    adapter.analysed_lengths(tape).add(len(tape.get_blocks()))
     check_window(window)
     settings = Settings(0 if engine == "tape" else memory, is_checked, progress, float(rf.scale) if rf else 1.0,
                         templates, accepted, is_functional=rf is not None)

@@ -44,7 +44,7 @@ class Call:
 
     def __init__(self, model: ModelFunction, inputs: Functions, hold: Hold):
         self.tape, self._hold = Tape(), hold
-        self._inputs = {id(array) for function in as_list(inputs) for array in adapter.storage(function)[0]}
+        self._inputs = {adapter.address(array) for function in as_list(inputs) for array in adapter.storage(function)[0]}
         self._variables: dict[int, tuple[Symbol, BlockVariable | None]] = {}
         self.met: list[Watched] = []
         self._first_values: list[bytes] = []
@@ -68,12 +68,12 @@ class Call:
     def meet(self, watched: Watched) -> None:
         self.met.append(watched)
         self._first_values.append(watched.array.data_ro.tobytes())
-        watched.is_numbers &= id(watched.array) not in self._inputs
+        watched.is_numbers &= watched.address not in self._inputs
         if id(watched.owner) not in self._variables:
             self._variables[id(watched.owner)] = watched.owner, adapter.detach(watched.owner)
 
     def hold(self, watched: Watched) -> bool:
-        return id(watched.array) not in self._inputs and self._hold.settle(watched)
+        return watched.address not in self._inputs and self._hold.settle(watched)
 
     def restore_start(self) -> None:
         """Give all that the call used the values that it had before."""

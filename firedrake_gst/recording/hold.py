@@ -28,7 +28,7 @@ class Hold:
                 raise GSTError(f'hold must list Constants, Functions, their names or "{NUMBERS}", but holds a '
                                f"{type(item).__name__}. Keep a plain number in a Constant, and assign to that.")
         self._names = {repr(item) for item in self._items if isinstance(item, str)}
-        self._arrays = {id(array) for item in self._items if not isinstance(item, str)
+        self._arrays = {adapter.address(array) for item in self._items if not isinstance(item, str)
                         for array in adapter.storage(item)[0]}
         self._logs: dict[Hashable, list[bytes]] = defaultdict(list)
         self._replays: dict[Hashable, Iterator[bytes]] | None = None
@@ -53,7 +53,7 @@ class Hold:
         names = sorted({name_of(watched.owner) for watched in met})
         for item in self._items:
             if not isinstance(item, str):
-                if self._logs.keys().isdisjoint(map(id, adapter.storage(item)[0])):
+                if self._logs.keys().isdisjoint(map(adapter.address, adapter.storage(item)[0])):
                     raise GSTError(f"hold: the model does not use {name_of(item)}. If it makes its own at each call, "
                                    "give that one a name, and hold the name.")
             elif item != NUMBERS and repr(item) not in names:
@@ -62,8 +62,8 @@ class Hold:
                 raise GSTError(f"hold: the model uses no Constant or Function that is called {item!r}. {hint}")
 
     def _key(self, watched: Watched) -> Hashable:
-        if id(watched.array) in self._arrays:
-            return id(watched.array)
+        if watched.address in self._arrays:
+            return watched.address
         if (name := name_of(watched.owner)) in self._names:
             return name
         return NUMBERS if watched.is_numbers and repr(NUMBERS) in self._names else None

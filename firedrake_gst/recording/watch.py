@@ -5,7 +5,7 @@ Constants and a view that the script has kept.
 """
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -25,6 +25,7 @@ from .lines import users_line
 @dataclass(eq=False, slots=True)
 class Watched:
     array: DataCarrier
+    address: Hashable
     number: int
     owner: Symbol
     rows: int  # that this rank owns
@@ -73,7 +74,8 @@ class Watch:
     """One for each tape. No method is collective: the graph reconciles what the ranks saw."""
 
     def __init__(self) -> None:
-        self.arrays: dict[int, Watched] = {}
+        self.arrays: dict[int, Watched] = {}  # by id; those that share their memory are watched as one
+        self._distinct: dict[Hashable, Watched] = {}
         self.observer: Observer | None = None
         self.blocks_seen = 0
         self.literals: tuple[Literal, ...] = ()  # that have not been noted yet
@@ -113,7 +115,7 @@ class Watch:
 
     def closing_note(self, symbols: Iterable[Symbol] | None = None) -> Note:
         """With the present values of these symbols, or of all."""
-        shown = list(self.arrays.values()) if symbols is None else [
+        shown = list(self._distinct.values()) if symbols is None else [
             watched for symbol in symbols for watched in self.group(symbol)]
         for watched in shown:
             self._compare(watched)
@@ -146,14 +148,19 @@ class Watch:
     def _meet(self, owner: Symbol) -> Iterator[Watched]:
         for array in adapter.storage(owner)[0]:
             if id(array) not in self.arrays:
-                watched = Watched(array, len(self.arrays), owner, len(array.data_ro), b"", not isinstance(array, op2.Dat))
-                self.arrays[id(array)] = watched
-                if self.observer is not None:
-                    self.observer.meet(watched)
-                    self.observer.hold(watched)
-                watched.values = watched.current()
-                self._pending.append(watched.sighting())
+                address = adapter.address(array)
+                self.arrays[id(array)] = self._distinct.get(address) or self._add(array, address, owner)
             yield self.arrays[id(array)]
+
+    def _add(self, array: DataCarrier, address: Hashable, owner: Symbol) -> Watched:
+        watched = self._distinct[address] = Watched(array, address, len(self._distinct), owner, len(array.data_ro), b"",
+                                                    not isinstance(array, op2.Dat))
+        if self.observer is not None:
+            self.observer.meet(watched)
+            self.observer.hold(watched)
+        watched.values = watched.current()
+        self._pending.append(watched.sighting())
+        return watched
 
     def _compare(self, watched: Watched) -> None:
         write, is_held = watched.write, self.observer is not None and self.observer.hold(watched)

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 import firedrake as fd
 import numpy as np
 import ufl
+from pyop2 import op2
 
 from ..errors import StepError
 from ..solvers.store import Store
@@ -83,11 +84,22 @@ class InterpolationOperation(Operation[Interpolation]):
         return owned_values(fd.get_interpolator(self._symbolic(template, **changes)).assemble(tensor=result))
 
     def _matrix(self, template: Template, node: Node) -> SparseMatrix:
-        matrix = self._by_fields(template) if has_real_part(layout_of(node).space) else _assembled(self._symbolic(template))
-        if (checked := (*self._key(template), "checked")) not in template.cache:
+        if self.record.options.get("access") is op2.INC:
+            matrix = self._summed_over_cells(template)
+        elif has_real_part(layout_of(node).space):
+            matrix = self._by_fields(template)
+        else:
+            matrix = _assembled(self._symbolic(template))
+        if (checked := (*self._key(template), "checked", id(self.record.kept))) not in template.cache:
             self._check(matrix, template, node)
-            template.cache[checked] = True
+            template.cache[checked] = self.record.kept
         return matrix
+
+    def _summed_over_cells(self, template: Template) -> SparseMatrix:
+        """Firedrake has no matrix for ``access=INC``. In a broken space each cell's values have rows of their own."""
+        space, broken = self.layout.space, self.layout.space.broken_space()
+        spread = _assembled(fd.interpolate(template.form, broken, **self.record.options | {"access": None}))
+        return SparseMatrix(_assembled(fd.interpolate(fd.TrialFunction(broken), space)).matrix.matMult(spread.matrix))
 
     def _by_fields(self, template: Template) -> SparseMatrix:
         """Firedrake has no matrix with entries for a Real field, so each of its numbers is given a column here."""
@@ -121,10 +133,14 @@ class InterpolationOperation(Operation[Interpolation]):
         operand = ufl.replace(template.form, {argument: set_owned_values(fd.Function(source.space), direction)})
         options = {**self.record.options, "default_missing_val": None}
         expected = owned_values(fd.Function(self.layout.space).interpolate(operand, **options))
+        found = matrix.apply(direction[None])[0]
+        if (kept := self.record.kept) is not None:
+            is_kept = np.isin(np.arange(len(found)), kept)
+            found, expected = np.where(is_kept, found, 0), np.where(is_kept, expected, 0)
         if not np.isfinite(length(comm, expected)):
             raise StepError("the interpolated expression has no finite derivative at the recorded state, as sqrt(u) "
                             "has none at zero. Regularise it.")
-        if np.any(relative_differences(comm, self.layout.fields, matrix.apply(direction[None])[0], expected) > AGREEMENT):
+        if np.any(relative_differences(comm, self.layout.fields, found, expected) > AGREEMENT):
             raise StepError("a discontinuous expression is interpolated into a continuous space, so the result "
                             "depends on the order of the cells. Use project, or a discontinuous space.")
 

@@ -5,7 +5,8 @@ follows the blocks in order instead, keeping the current value of every piece of
 """
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import partial
 
 import firedrake as fd
@@ -20,9 +21,10 @@ from ..support.forms import Symbolic, symbols
 from ..support.parallel import Array
 from ..support.spaces import FIELDS, Field, Layout, Space, is_real, is_restricted, plain_space
 from . import adapter
+from .aliases import in_its_unknown
 from .dirichlet import HomogeneousBC, subset_places
 from .notes import Note, RecordBlock, note_of
-from .records import Combination, DirichletRegion, Interpolation, Node, Overwrite, Record, Selection, Solve
+from .records import Combination, DirichletRegion, Equation, Interpolation, Node, Overwrite, Record, Selection, Solve
 from .restricted import find_copies
 from .sightings import Sightings, laid_out
 from .storage import Storage
@@ -53,6 +55,7 @@ class Graph:
         self.storage = Storage([*(obj for record in records for obj in (*record.reads, record.target)), *also,
                                 *self._sightings.owners])
         self._copies = find_copies(tape, comm, described, also)
+        self._equations: dict[Equation, Equation] = {}
         self._subsets: dict[Hashable, Array] = {}
         self._seen_fields: dict[Node, dict[int, Array]] = {}
         self._block_start = 0
@@ -172,6 +175,11 @@ class Graph:
         self.nodes[after] = history[-1]
 
     def _connect(self, record: Record) -> None:
+        if isinstance(record, Solve):
+            if record.equation not in self._equations:
+                self._equations[record.equation] = in_its_unknown(record.equation, self.storage)
+            record.equation = self._equations[record.equation]
+            record.reads = record.equation.symbols + record.equation.helpers
         record.inputs = [self._read(obj) for obj in record.reads]
         is_firedrakes = record.block is not None and not isinstance(record.block, RecordBlock)
         known = {id(variable.output) for variable in record.block.get_dependencies()} if is_firedrakes else set()
@@ -192,34 +200,52 @@ class Graph:
         layout = self.layout(record.target)
         record.guess = self._read(self._copies.get(id(record.target), record.target))
         bcs = self.conditions(record)
-        for bc, (_, value) in zip(bcs, record.conditions):
-            source = self._boundary_value(value, bc.value_space)
+        for index, (bc, (_, value)) in enumerate(zip(bcs, record.conditions)):
+            with self._conditions_so_far(record, bcs[:index], value):
+                source = self._boundary_value(value, bc)
             record.unseen += [source] if source else []
             record.boundary = self._add(
                 Selection(base=record.boundary, source=source, places=bc.places, picks=bc.picks), layout)
         equation = record.equation
         if equation.reads_old_unknown:
             # Firedrake puts the boundary values into the unknown before it assembles anything.
-            for bc in bcs if record.applies_bcs_first else []:
-                record.guess = self._add(Selection(
-                    base=record.guess, source=record.boundary, places=bc.places, picks=bc.places,
-                    base_is_data=True), layout)
+            record.guess = self._guess_under(record, bcs if record.applies_bcs_first else [])
             record.inputs = [record.guess if obj is record.target else node
                              for obj, node in zip(record.reads, record.inputs)]
 
-    def _boundary_value(self, value: Symbolic, space: Space) -> Node | None:
+    def _guess_under(self, record: Solve, bcs: list[HomogeneousBC]) -> Node:
+        guess = record.guess
+        for bc in bcs:
+            guess = self._add(Selection(base=guess, source=record.boundary, places=bc.places, picks=bc.places,
+                                        base_is_data=True), self.layout(record.target))
+        return guess
+
+    @contextmanager
+    def _conditions_so_far(self, record: Solve, bcs: list[HomogeneousBC], value: Symbolic) -> Iterator[None]:
+        """Conditions are applied in turn, so a value that reads the unknown sees the earlier ones in it."""
+        view, history = self.storage.view(record.target), self.history(record.target)
+        if not (bcs and record.applies_bcs_first and any(self.storage.view(symbol).root is view.root
+                                                         for symbol in symbols(value))):
+            yield
+            return
+        history.append(self._add(Selection(base=history[-1], source=self._guess_under(record, bcs), places=view.indices,
+                                           path=view.path), self.layout(view.root)))
+        yield
+        history.pop()
+
+    def _boundary_value(self, value: Symbolic, bc: HomogeneousBC) -> Node | None:
         if isinstance(value, ufl.classes.Zero):
             return None
         if isinstance(value, fd.Function) and not is_real(value.function_space()):
             return self._read(value)
-        kind = Combination if isinstance(value, ufl.classes.ScalarValue) else Interpolation
-        record = kind(expression=value, reads=symbols(value))
+        record = Combination(expression=value) if isinstance(value, ufl.classes.ScalarValue) else Interpolation(
+            expression=value, reads=symbols(value), kept=bc.picks)
         self._connect(record)
-        return self._add(record, self._space_layout(space))
+        return self._add(record, self._space_layout(bc.value_space))
 
     def _read(self, obj: OverloadedType) -> Node:
         view, current = self.storage.view(obj), self.history(obj)[-1]
-        if not view.path:
+        if not view.path and (view.root is obj or self.layout(obj) is current.layout):
             return current
         return self._add(Selection(source=current, picks=view.indices, path=view.path), self.layout(obj))
 
@@ -232,6 +258,8 @@ class Graph:
         node = self._add(record, self.layout(target), target)
         if record.subset is not None:
             places = self._places(target, record.subset)
+            if isinstance(record, Interpolation):
+                record.kept = places
             node = self._add(Selection(base=self._read(target), source=node, places=places, picks=places,
                                        base_is_data=True, subset=record.subset), self.layout(target), target)
         view = self.storage.view(target)

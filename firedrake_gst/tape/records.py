@@ -132,6 +132,7 @@ class AdjointInterpolation(Assembly):
 class Interpolation(Record):
     expression: Symbolic
     options: dict[str, object] = field(default_factory=dict)
+    kept: Array | None = None  # the only unknowns of the result that are used, as for a boundary value
     previous: Node | None = None  # shows through where a partial interpolation writes nothing
 
     @property
@@ -182,6 +183,8 @@ class Equation:
     helpers: list[Symbol]  # further symbols, which only precondition
     single_step: bool  # one Newton step that does not solve the equation, so the guess is data
     is_projection: bool = False
+    applies_bcs_first: bool = True  # as ``pre_apply_bcs`` says
+    is_linear: bool = False  # as it was posed
     may_have_lost_preconditioner: bool = False  # the problem is gone, and only it knew whether it had a Jp
     callbacks: tuple[str, ...] = ()  # the names of those that the solver was given
 

@@ -1,7 +1,7 @@
 """Which Functions are pieces of which: subfunctions, vector components and aliases share their storage."""
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -32,14 +32,14 @@ def overlap(first: Path, second: Path) -> bool:
 
 class Storage:
     def __init__(self, objects: Iterable[OverloadedType]):
-        self._holders: dict[int, tuple[Field, int]] = {}
+        self._holders: dict[Hashable, tuple[Field, int]] = {}
         self._views: dict[int, tuple[OverloadedType, View]] = {}
         wholes = {id(whole): whole for whole in map(adapter.whole_function, objects) if isinstance(whole, FIELDS)}
         for function in sorted(wholes.values(), key=lambda whole: -len(whole.function_space())):
             arrays, component = adapter.storage(function)
             if component is None:
                 for index, array in enumerate(arrays):
-                    self._holders.setdefault(id(array), (function, index))
+                    self._holders.setdefault(adapter.address(array), (function, index))
 
     def view(self, obj: OverloadedType) -> View:
         if id(obj) not in self._views:
@@ -48,13 +48,13 @@ class Storage:
 
     def holder(self, array: DataCarrier) -> tuple[Field, int] | None:
         """The Function that owns an array, and which of its fields that is."""
-        return self._holders.get(id(array))
+        return self._holders.get(adapter.address(array))
 
     def _locate(self, obj: OverloadedType) -> View:
         if not isinstance(obj, FIELDS):
             return View(obj)
         arrays, component = adapter.storage(obj)
-        root, index = self._holders.get(id(arrays[0]), (obj, 0))
+        root, index = self.holder(arrays[0]) or (obj, 0)
         root_arrays, _ = adapter.storage(root)
         if root is obj or (len(arrays) > 1 and list(map(id, arrays)) != list(map(id, root_arrays))):
             return View(obj)

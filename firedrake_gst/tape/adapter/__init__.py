@@ -2,8 +2,9 @@
 from .blocks import BlockReader, assignment, is_differentiable, is_firedrakes, merged_variables, saves_after_writing
 from .conditions import boundary_value, conditions_applied_to, flattened, region_of
 from .equations import unknown_only_in_action
-from .functions import storage, whole_function
+from .functions import address, storage, whole_function
 from .variables import (
+    analysed_lengths,
     checkpoint,
     claim,
     detach,

@@ -40,6 +40,8 @@ SOLVES = "NonlinearVariationalSolveBlock", "SolveVarFormBlock", "ProjectBlock"
 ASSIGNMENTS = "FunctionAssignBlock", "CofunctionAssignBlock", "ConstantAssignBlock"
 TRUSTED = "SupermeshProjectBlock", "MeshInputBlock"  # to run their own derivatives
 KNOWN = *BOOKKEEPING, *SOLVES, *ASSIGNMENTS, *TRUSTED, "AssembleBlock", "MeshOutputBlock"
+NO_EXTREMES = ("an interpolation with access=MIN or MAX has no derivative in Firedrake. Write it with min_value or "
+               "max_value, or use VertexBasedLimiter.")
 CALLBACKS = [f"{when}_{what}_callback" for when in ("pre", "post") for what in ("function", "jacobian")]
 
 
@@ -98,7 +100,7 @@ class BlockReader:
             unsettled = [symbol for bc in bcs for symbol in self._last_value(bc)[1]]
         return Solve(target=target, reads=equation.symbols + equation.helpers, equation=equation,
                      conditions=[(self._region(bc, depth), value) for bc, value in zip(bcs, values)], unsettled=unsettled,
-                     applies_bcs_first=kind_of(block) != "ProjectBlock",
+                     applies_bcs_first=equation.applies_bcs_first and kind_of(block) != "ProjectBlock",
                      solution=note.problem.u if note and note.problem and note.problem.restrict else None)
 
     def _equation(self, block: Block, target: fd.Function, note: Note | None) -> Equation:
@@ -149,7 +151,9 @@ def _assembly(target: OverloadedType, form: ufl.BaseForm, note: Note | None) -> 
     if isinstance(form, ufl.Interpolate):
         dual, expression = form.argument_slots()
         options = {name: getattr(form.options, name) for name in asdict(type(form.options)())}
-        if isinstance(dual, ufl.Coargument) and options["access"] in (None, op2.WRITE):
+        if options["access"] in (op2.MIN, op2.MAX):
+            return Unsupported(target=target, reads=symbols(form), reason=NO_EXTREMES)
+        if isinstance(dual, ufl.Coargument):
             return Interpolation(target=target, reads=symbols(expression), expression=expression, options=options)
         if form.is_adjoint and _is_plain_sum(dual) and not symbols(expression) and options["access"] is None:
             return AdjointInterpolation(target=target, reads=symbols(dual), form=dual, expression=expression,

@@ -33,7 +33,7 @@ def free_equation(block: Block) -> Equation:
     jacobian = None if is_linear else keywords.get("J")
     single_step = not is_linear and _takes_one_step(parameters) and not _is_affine(block.lhs, block.func, jacobian)
     return _equation(block, block.rhs if is_linear else None, parameters, keywords, jacobian, keywords.get("Jp"),
-                     keywords.get("form_compiler_parameters") or {}, single_step)
+                     keywords.get("form_compiler_parameters") or {}, single_step, is_linear)
 
 
 def solver_equation(block: Block, seen: fd.NonlinearVariationalProblem | None, reachable: ReachableProblems) -> Equation:
@@ -57,25 +57,26 @@ def solver_equation(block: Block, seen: fd.NonlinearVariationalProblem | None, r
         single_step = _takes_one_step(parameters) and not _is_affine(residual, unknown, jacobian)
     if seen is not None:
         return _equation(block, None, parameters, block.solver_kwargs, jacobian, seen.Jp,
-                         seen.form_compiler_parameters or {}, single_step)
+                         seen.form_compiler_parameters or {}, single_step, seen.is_linear)
     # With a nullspace, the result can depend on the preconditioner. Otherwise it is not worth a collection to be sure.
     has_nullspace = block.solver_kwargs.get("nullspace") is not None
     problem = reachable.find(residual, only_with_preconditioner=not has_nullspace)
     equation = _equation(block, None, parameters, block.solver_kwargs, jacobian, problem and problem.Jp,
-                         _compiler_parameters(residual), single_step)
+                         _compiler_parameters(residual), single_step, solver._problem.is_linear)
     equation.may_have_lost_preconditioner = has_nullspace and problem is None
     return equation
 
 
 def _equation(block: Block, rhs: ufl.BaseForm | None, parameters: dict[str, object], keywords: Mapping[str, object],
               jacobian: ufl.BaseForm | None, preconditioner: ufl.BaseForm | None, compiler_parameters: Mapping[str, object],
-              single_step: bool) -> Equation:
+              single_step: bool, is_linear: bool) -> Equation:
     used = symbols(block.lhs, rhs, jacobian if single_step else None)
     helpers = [symbol for symbol in symbols(jacobian, preconditioner) if not any(symbol is other for other in used)]
     return Equation(
         block.lhs, rhs, block.func, parameters, {name: keywords.get(name) for name in SOLVER_KEYWORDS}, jacobian,
         preconditioner, {name: value for name, value in compiler_parameters.items() if name != "scalar_type"},
-        used, helpers, single_step, is_projection=isinstance(block, blocks.ProjectBlock))
+        used, helpers, single_step, is_projection=isinstance(block, blocks.ProjectBlock),
+        applies_bcs_first=bool(keywords.get("pre_apply_bcs", True)), is_linear=is_linear)
 
 
 def _solver_options(options: Mapping[str, object], prefix: str) -> dict[str, object]:

@@ -1,15 +1,16 @@
 """How Functions share their storage."""
 from __future__ import annotations
 
+from collections.abc import Hashable
+
 import firedrake as fd
+import numpy as np
 from firedrake.adjoint_utils import blocks
 from pyop2 import op2
 from pyop2.types import DataCarrier
 
 from ...support.spaces import FIELDS, Space
-from ..records import (
-    Path,
-)
+from ..records import Path
 
 
 def space_path(space: Space) -> Path:
@@ -25,6 +26,16 @@ def storage(function: fd.Function) -> tuple[list[DataCarrier], int | None]:
     if isinstance(dat, op2.DatView):
         return [dat._parent], function.function_space().component
     return list(dat), None
+
+
+def address(array: DataCarrier) -> Hashable:
+    """The same for arrays that share their memory, as a field on a base mesh and its view on the extruded one do."""
+    if not isinstance(array, op2.Dat):
+        return id(array)
+    whole = values = array._data
+    while isinstance(whole.base, np.ndarray):
+        whole = whole.base
+    return id(whole), values.ctypes.data if values.size else 0, values.size
 
 
 def whole_function(function: fd.Function) -> fd.Function:

@@ -71,6 +71,11 @@ def claim(variable: BlockVariable, tape: Tape) -> None:
         variable.gst_recording = vars(tape.get_blocks()).setdefault("gst_recording", object())
 
 
+def analysed_lengths(tape: Tape) -> set[int]:
+    """How many blocks the tape had at each analysis. Clearing it forgets them."""
+    return vars(tape.get_blocks()).setdefault("gst_analysed", set())
+
+
 def is_inherited(variable: BlockVariable, tape: Tape) -> bool:
     """pyadjoint saves a value once, and so keeps that of an earlier tape for as long as that tape lives."""
     ours = vars(tape.get_blocks()).get("gst_recording")
