@@ -121,6 +121,65 @@ def test_a_first_step_in_place_is_not_dropped_in_silence():
         compute_gst(u, u)
 
 
+def test_the_unknown_of_the_time_step_starts_late_with_a_warning():
+    V, x, old = line()
+    with record():
+        new = Function(V).assign(old)
+        for _ in range(3):
+            solve(burgers_form(new, old) == 0, new, solver_parameters=TIGHT)
+            old.assign(new)
+    with pytest.warns(GSTWarning, match="only a Newton guess"):
+        compute_gst(new, old)
+
+
+@pytest.mark.parametrize("is_stepped_itself", [True, False])
+def test_normalising_the_input_is_part_of_filling_it(is_stepped_itself):
+    V, x, start = line()
+    size = norm(start)
+    with record():
+        ic = Function(V).assign(3*start)
+        ic.assign(ic/Constant(norm(ic)/size))
+        u = ic if is_stepped_itself else Function(V).assign(ic)
+        advance(u, 4)
+    assert compute_gst(ic, u, 2).sigma == pytest.approx(EXPECTED["free_solve"][:2], rel=1e-6)
+
+
+def leapfrog(levels):
+    older, u = levels
+    for _ in range(2):
+        mean = Function(u.function_space()).assign(1.5*u - 0.5*older)
+        older.assign(u)
+        advance(mean, 1)
+        u.assign(mean)
+    return levels
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("pin, spin_up", [(snapshot, 0), (snapshot, 1), (Control, 0), (lambda f: f, 0)], ids=named)
+def test_inputs_that_were_made_from_each_other_are_independent(pin, spin_up):
+    V, x, start = line(6)
+    with record():
+        u = Function(V).assign(start)
+        for _ in range(spin_up):
+            advance(u, 1)
+        levels = [Function(V).assign(u), u]
+        ic, before = [pin(f) for f in levels], oracle.values(levels)
+        leapfrog(levels)
+    matrix = oracle.jacobian(oracle.with_values(levels, before), leapfrog)
+    assert np.allclose(Propagator.between(ic, levels).to_dense(), matrix, atol=1e-8)
+
+
+def test_a_later_snapshot_is_perturbed_on_top_of_an_earlier_one():
+    V, x, u = line(6)
+    with record():
+        first = snapshot(u)
+        advance(u, 1)
+        second = snapshot(u)
+        advance(u, 1)
+    apart = [Propagator.between(start, u).to_dense() for start in (first, second)]
+    assert np.allclose(Propagator.between([first, second], u).to_dense(), np.hstack(apart)) and apart[0].any()
+
+
 def test_input_is_the_state_after_it_was_filled_one_piece_at_a_time():
     start, run = models.split_step()
     with recording():

@@ -299,3 +299,38 @@ def test_lyapunov_checks_its_first_window_and_keeps_its_clock():
     with pytest.raises(GSTError, match="'factor'.*hold="):
         lyapunov_spectrum(normalised, ic, 1, 2)
     assert lyapunov_spectrum(normalised, ic, 1, 2, hold="factor").exponents == pytest.approx([np.log(2)/2])
+
+
+def fluid_at_rest():
+    """Its velocity comes out as rounding noise, and the pressure, which has a size, is never read."""
+    mesh = UnitSquareMesh(2, 2)
+    W = VectorFunctionSpace(mesh, "CG", 2)*FunctionSpace(mesh, "CG", 1)
+    ic = Function(W)
+    ic.sub(1).interpolate(9.81*(1 - SpatialCoordinate(mesh)[1]))
+    (u, p), (w, q) = TrialFunctions(W), TestFunctions(W)
+
+    def run(z):
+        new, operator = Function(W), (inner(u, w) + 0.01*inner(grad(u), grad(w)) - p*div(w) + q*div(u))*dx
+        solve(operator == (inner(split(z)[0], w) - 9.81*w[1])*dx, new, DirichletBC(W.sub(0), 0, (1, 2, 3)))
+        return new
+    return ic, run
+
+
+def zero_state_from_an_old_guess():
+    V, x, guess = line()
+
+    def run(u):
+        new = Function(V).assign(guess)
+        solve(burgers_form(new, u) == 0, new, solver_parameters={"snes_rtol": 1e-14})
+        return new
+    return Function(V), run
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("case", [fluid_at_rest, zero_state_from_an_old_guess], ids=named)
+def test_a_field_that_is_only_noise_sets_no_scale(case):
+    ic, run = case()
+    L = Propagator.of(run, ic)
+    optimal = GSTSolver(L).solve()[0]
+    expected = norm(Function(ic).assign(run(Function(ic).assign(ic + 1e-6*optimal.initial)) - run(ic)))/1e-6
+    assert (optimal.sigma, perturbed_growth(L, optimal.initial, 1e-6)[-1]) == pytest.approx([expected]*2, rel=1e-4)

@@ -1,14 +1,16 @@
 """Numbers that a model assigns or assembles keep their history, or are refused, named or held."""
+import re
 from functools import cache
 
 import numpy as np
 import pytest
 from cases import oracle
+from cases.models import line
 from firedrake import *
 from firedrake.adjoint import stop_annotating
-from helpers import named
+from helpers import named, watched_run
 
-from firedrake_gst import GSTError, Propagator, compute_gst, record
+from firedrake_gst import GSTError, Propagator, compute_gst, perturbed_growth, record
 
 
 @cache
@@ -149,3 +151,25 @@ def test_clocks_and_interpolated_numbers_are_held():
     assert compute_gst(ic, run, 2, hold="numbers").sigma == pytest.approx(expected, rel=1e-6)
     with pytest.raises(GSTError, match="hold="):
         Propagator.of(run, ic)
+
+
+def test_a_replay_clips_again():
+    V, x, ic = line()
+
+    def run(u):
+        for _ in range(2):
+            u = Function(V).assign(u*Constant(np.clip(assemble(u**2*dx), 1/3, 0.7)))
+        return u
+    push = Function(V).assign(0.5*ic)
+    expected = errornorm(run(Function(V).assign(ic + push)), run(ic))/norm(push)
+    assert perturbed_growth(Propagator.between(*watched_run(lambda: (ic, run))), push)[-1] == pytest.approx(expected)
+
+
+def test_a_constant_that_is_made_from_a_reading_is_listed_as_held():
+    V, x, ic = line()
+
+    def run(u):
+        for _ in range(2):
+            u = Function(V).interpolate(u*Constant(u.dat.data_ro.max()))
+        return u
+    assert re.search(r"held fixed: 1 unnamed value at line \d+ of", str(compute_gst(*watched_run(lambda: (ic, run)))))

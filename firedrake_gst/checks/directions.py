@@ -7,9 +7,11 @@ import numpy as np
 
 from ..support.parallel import Array, total
 from ..support.sampling import Samples
-from ..support.spaces import Side, field_lengths
+from ..support.spaces import Side, field_lengths, relative_differences
 
 ROUNDING_LEVEL = 1e-10  # a field that is this much smaller than its response to the others is zero but for rounding
+UNREPEATED = 0.1  # a field that two solutions of the same equations give so differently has no digits
+NOISE_SPREAD = 1e3  # between two samples of one field's noise
 
 
 def balanced_direction(source: Side, target: Side, tangent: Callable[[Array], Array], start: Array, end: Array) -> Array:
@@ -38,6 +40,21 @@ def balanced_direction(source: Side, target: Side, tangent: Callable[[Array], Ar
         is_shared = (responses > 0) & (gains[index] > 0)
         sizes[index] = np.min(responses[is_shared]/gains[index, is_shared]) if is_shared.any() else 1
     return sizes @ pieces
+
+
+def without_noise(source: Side, target: Side, start: Array, end: Array, replayed: Array) -> tuple[Array, Array]:
+    """Chaos also spoils a replay, but spoils all fields, and starts from a state that is not zero."""
+    comm, start, end = source.comm, start.copy(), end.copy()
+    sizes, finals = field_lengths(comm, source.fields, start), field_lengths(comm, target.fields, end)
+    is_noise = relative_differences(comm, target.fields, end, replayed) > UNREPEATED
+    is_noise &= not sizes.any() or finals[~is_noise].any()
+    if source.matches(target):
+        is_noise &= sizes <= NOISE_SPREAD*finals
+    for index in np.flatnonzero(is_noise):
+        end[target.fields[index]] = 0
+        if source.matches(target):
+            start[source.fields[index]] = 0
+    return start, end
 
 
 def _without_rounding(sizes: Array, finals: Array, gains: Array) -> tuple[Array, Array]:

@@ -25,6 +25,7 @@ def held_fixed(window: Window) -> list[str]:
                 places.setdefault(name_of(owner), f" {record.write}")
             elif _assigns_plain_numbers(record):
                 places.setdefault(name_of(owner), f" at {record.line}" if record.line else "")
+    places |= _new_constants(window)
     unnamed = Counter(place for name, place in places.items() if UNNAMED.fullmatch(name))
     entries = [name + place for name, place in places.items() if not UNNAMED.fullmatch(name)] + [
         f"{count} unnamed value{'s'*(count > 1)}{place}" for place, count in unnamed.items()]
@@ -32,6 +33,16 @@ def held_fixed(window: Window) -> list[str]:
     entries[:0] = [f"any use of the number from the state that went into a UFL expression at {line}" for line in lines]
     rest = f"; and {len(entries) - MOST_ENTRIES} more" if len(entries) > MOST_ENTRIES else ""
     return [f"Changed during the run, and held fixed: {'; '.join(entries[:MOST_ENTRIES])}{rest}."] if entries else []
+
+
+def _new_constants(window: Window) -> dict[str, str]:
+    """Those that `record` saw made between steps may hold a reading of the state. A second run would have shown that."""
+    if window.is_whole_tape or not window.steps:
+        return {}
+    births = {node.owner: getattr(node.owner, "gst_birth", (0, "")) for record in window.upstream for node in record.data()
+              if node.producer is None and isinstance(node.owner, fd.Constant)}
+    return {name_of(constant): f" at {line}" for constant, (length, line) in births.items()
+            if length > window.steps[0].position}
 
 
 def _assigns_plain_numbers(record: Record) -> bool:

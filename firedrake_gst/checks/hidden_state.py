@@ -57,18 +57,18 @@ def _carried(window: Window, is_fresh: Callable[[Node], bool]) -> dict[Node, Nod
     overwritten = {first: later for first, later in _read_and_overwritten(window).items() if not is_fresh(first)}
     inputs, reached = {end.node for end in window.inputs}, window.active
     while new := {first for first, later in overwritten.items() if later[-1] in reached} - reached:
-        reached = following_from(reached | new, window.graph.records)
+        reached = following_from(reached | new, window.links)
     return {first: later[-1] for first, later in overwritten.items() if later[-1] in reached
             and (first in inputs or (first not in window.active and not _is_reset(window, first, later, reached)))}
 
 
 def _read_and_overwritten(window: Window) -> dict[Node, list[Node]]:
     """With the later values of each. It may be read only for the sake of another, as the middle one of three levels is."""
-    graph, whole = window.graph, {end.node for end in window.inputs if not end.path}
+    whole = {end.node for end in window.inputs if not end.path}
     last, wanted = _next_output(window), [end.node for end in window.outputs]
     found: dict[Node, list[Node]] = {}
     while wanted:
-        read = dict.fromkeys(node for record in leading_to(wanted, graph.records) for node in data_of(record)
+        read = dict.fromkeys(node for record in leading_to(wanted, window.links) for node in data_of(record)
                              if isinstance(node.owner, (*FIELDS, fd.Constant)) and node not in whole and node not in found
                              and (not node.producer or node.position <= window.start or node not in window.active)
                              and (record.position >= window.start or _is_shifted(window, record, node)))
@@ -121,7 +121,7 @@ def _is_reset(window: Window, first: Node, later: list[Node], reached: set[Node]
 def _swept(trajectory: Trajectory, store: Store, tangents: dict[Node, Array], wanted: set[Node]) -> dict[Node, Array]:
     """The tangents of the wanted nodes, from those of any others."""
     window, active = trajectory.window, set(tangents)
-    records = leading_to(wanted, window.graph.records)
+    records = leading_to(wanted, window.links)
     last_use = {node: record for record in records for node in record.dependencies()}
     for record in records:
         if active.isdisjoint(record.dependencies()):

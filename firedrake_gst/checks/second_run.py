@@ -50,7 +50,9 @@ class Subject(Protocol):
 
     def states(self) -> tuple[Array, Array]: ...
 
-    def test_direction(self) -> Array: ...
+    def significant_states(self) -> tuple[Array, Array]: ...
+
+    def direction_at(self, start: Array, end: Array) -> Array: ...
 
     def replayed(self, perturbation: Array) -> Array:
         """The response of the recorded equations, nonlinear as they are."""
@@ -80,9 +82,11 @@ class SecondRun:
 
     def check(self) -> str:
         """Returns a sentence on what was found."""
-        subject = self.subject
-        self._start, self._end = subject.states()
-        self._direction = subject.test_direction()
+        return self._check_about(*self.subject.states())
+
+    def _check_about(self, start: Array, end: Array) -> str:
+        subject, self._start, self._end = self.subject, start, end
+        self._direction = subject.direction_at(start, end)
         self._response = subject.tangent(self._direction[None])[0]
         self._leftovers: set[int] = set()
         trials: list[Trial] = []
@@ -91,6 +95,8 @@ class SecondRun:
         for step in self._steps():
             trials += filter(None, [self._try(step)])
             if step == self._first_step and not (trials and self._passes(trials[0])):
+                if (states := self._states_without_noise()) is not None:
+                    return self._check_about(*states)
                 self._require_repeatable()
             if passed := next(filter(self._passes, trials), None):
                 self._require_same_loops(trials)
@@ -101,6 +107,14 @@ class SecondRun:
         best = min(trials, key=lambda trial: trial.misfit)
         self._require_same_equations(best)
         return self._agreement(best) if best.misfit <= AGREEMENT else self._own_misfit(best, trials)
+
+    def _states_without_noise(self) -> tuple[Array, Array] | None:
+        """If the size of a field, which set that of its perturbation, was noise."""
+        try:
+            start, end = self.subject.significant_states()
+        except StepError:
+            return None
+        return (start, end) if np.any((self._lengths(end) == 0) & (self._lengths(self._end) > 0)) else None
 
     @property
     def _growth(self) -> float:

@@ -13,7 +13,7 @@ from ..support.forms import symbols
 from ..support.spaces import FIELDS, name_of
 from ..tape import adapter
 from ..tape.ends import End
-from ..tape.records import Combination, Interpolation, Node, Overwrite, Record, Selection
+from ..tape.records import Combination, Interpolation, Node, Overwrite, Record, Selection, Solve
 from ..tape.snapshots import is_pinned
 from ..tape.window import Window, following_from, leading_to
 from .results import result_misfit
@@ -27,6 +27,7 @@ def audit_start(trajectory: Trajectory) -> None:
         if not is_pinned(end.given):
             _refuse_broken_chain(trajectory, end)
             _warn_of_skipped_step(window, end)
+            _warn_of_skipped_solve(window, end)
 
 
 def _refuse_broken_chain(trajectory: Trajectory, end: End) -> None:
@@ -88,6 +89,19 @@ def _warn_of_skipped_step(window: Window, end: End) -> None:
                  f"{f' at {record.line}' if record.line else ''}, which is taken for part of filling it in, as the time "
                  f"loop does not repeat it. If it is a step of the model, {MARK_THE_START}")
             return
+
+
+def _warn_of_skipped_solve(window: Window, end: End) -> None:
+    """The unknown of a time step is only a guess before its first solve, so as an input it begins one step late."""
+    first = end.node.producer
+    if isinstance(first, Solve) and any(isinstance(record, Solve) and record.target is first.target
+                                        and _signature(record) == _signature(first) for record in window.steps):
+        warn(window.comm, f"ic: {end.name} is only a Newton guess until its first solve, so the window starts after that "
+             "step. To include it, pass the older time level as ic. To start here, pass a snapshot.")
+
+
+def _signature(solve: Solve) -> object:
+    return solve.equation.lhs.signature() if isinstance(solve.equation.lhs, ufl.Form) else solve.equation
 
 
 def _is_nonlinear(expression: ufl.core.expr.Expr, function: fd.Function) -> bool:

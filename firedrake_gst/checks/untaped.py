@@ -15,7 +15,7 @@ from ..steps.trajectory import Trajectory
 from ..support.forms import literals
 from ..support.parallel import Array, anywhere, length
 from ..support.spaces import FIELDS, Layout, owned_values, relative_differences, set_owned_values
-from ..tape.records import Combination, Interpolation, Overwrite, Solve, expressions_of, layout_of
+from ..tape.records import Combination, Interpolation, Overwrite, Record, Solve, expressions_of, layout_of
 from ..templates.state import digest_of
 from .audit import USE_RECORD, refuse
 from .literals import refuse_literals
@@ -110,7 +110,7 @@ def _audit_numbers(trajectory: Trajectory) -> None:
         number = record.output.owner
         # Only zero, or a number with many digits, can be recognised.
         if record.output in window.active and isinstance(number, float) and (
-                float(f"{number:.9g}") != number or not number):
+                float(f"{number:.9g}") != number or not number) and not _is_a_bound(record):
             made.setdefault(abs(float(number)), record.position)
     seen: dict[int, set[float]] = {}
     for record in window.upstream if made else ():
@@ -129,6 +129,12 @@ def _audit_numbers(trajectory: Trajectory) -> None:
             refuse(trajectory, record, f"the number {found[0]:.6g} was computed from the state, and came back as a "
                    "plain float, which hides that from the tape. Assign it, without float(), to a Function on a Real "
                    "space and use that.")
+
+
+def _is_a_bound(record: Record) -> bool:
+    """Whether the result is a plain number that went in, as that of a clip can be."""
+    return any(node.producer is None and isinstance(node.owner, float) and node.owner == record.output.owner
+               for node in record.inputs)
 
 
 def _audit_outputs(trajectory: Trajectory) -> None:

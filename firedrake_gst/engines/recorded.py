@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..checks.directions import balanced_direction
+from ..checks.directions import balanced_direction, without_noise
 from ..checks.hidden_state import handed_on, refuse_hidden_state
 from ..checks.solvers import audit_solvers
 from ..solvers.system import Method
@@ -73,14 +73,22 @@ class RecordedEngine(Engine):
     def replay_error(self) -> float:
         comm, fields = self.source.comm, self.target.fields
         recorded, replayed = _values(self.outputs, self.model.trajectory), _values(self.outputs, self.model.baseline)
-        responses = field_lengths(comm, fields, self.tangent(self.test_direction()[None])[0]/self._scale)
+        direction = self.direction_at(*self.significant_states())
+        responses = field_lengths(comm, fields, self.tangent(direction[None])[0]/self._scale)
         sizes = np.maximum(field_lengths(comm, fields, recorded), VANISHING*responses)
         return float(np.max(field_lengths(comm, fields, replayed - recorded)/np.where(sizes > 0, sizes, np.inf)))
 
+    def significant_states(self) -> tuple[Array, Array]:
+        """With zero for the fields that are only noise, as the velocity of a fluid at rest is. It costs a replay."""
+        replayed = self._scale*_values(self.outputs, self.model.baseline)
+        return without_noise(self.source, self.target, *self.states(), replayed)
+
     def test_direction(self) -> Array:
+        return self.direction_at(*self.states())
+
+    def direction_at(self, start: Array, end: Array) -> Array:
         allowed = 1 if self.model.doubtful is None else ~self.model.doubtful.mask
-        return allowed*balanced_direction(self.source, self.target, lambda block: self.tangent(allowed*block),
-                                          *self.states())
+        return allowed*balanced_direction(self.source, self.target, lambda block: self.tangent(allowed*block), start, end)
 
     def notes(self) -> list[str]:
         return self.model.notes()

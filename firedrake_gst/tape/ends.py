@@ -1,6 +1,7 @@
 """From what the user passed as an input or an output to nodes of the graph."""
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -87,6 +88,14 @@ def without_guess(graph: Graph, end: End, inputs: list[End], upstream: list[Reco
     return end
 
 
+def is_simultaneous(graph: Graph, earlier: End, later: End) -> bool:
+    """Whether the later input already had its value when the earlier one was pinned, or while it still had its own."""
+    if isinstance(earlier.given, Snapshot):
+        return graph.positions.get(id(earlier.given.after), -1) >= later.node.position
+    return not later.path and not any(earlier.node.position < node.position <= later.node.position
+                                      for node in graph.history(earlier.node.owner))
+
+
 def _is_solved(node: Node) -> bool:
     record = node.producer
     return isinstance(record, Solve) or (
@@ -142,22 +151,30 @@ def _first_used(graph: Graph, function: fd.Function, upstream: list[Record]) -> 
 
 def _adjustments(history: list[Node], upstream: list[Record]) -> int:
     """How many updates in place, such as ``u *= amplitude``, come before a time loop that never repeats them."""
-    readers: dict[Node, list[Record]] = {node: [] for node in history}
+    readers: dict[Node, list[Record]] = defaultdict(list)
     for record in upstream:
-        for node in filter(readers.__contains__, record.data()):
+        for node in record.data():
             readers[node].append(record)
     solved = {record.position for record in upstream if isinstance(record, (Solve, Foreign))}
 
     def is_in_place(before: Node, after: Node) -> bool:
         is_on_subset = any(record.subset is not None for record in readers[before])  # as bc.apply is
-        return bool(readers[before]) and after.position not in solved and not is_on_subset and all(
+        updates = [record for record in readers[before] if not is_measure(record, after)]
+        return bool(updates) and after.position not in solved and not is_on_subset and all(
             record.position == after.position and overlap(_read_piece(record), _written_piece(after))
-            for record in readers[before])
+            for record in updates)
+
+    def is_measure(record: Record, update: Node) -> bool:
+        """A number, such as a norm, that only the update uses."""
+        is_number = record.output.layout is not None and record.output.layout.is_numbers
+        return is_number and record.position < update.position and all(
+            reader.position == update.position or is_measure(reader, update) for reader in readers[record.output])
 
     in_place = [is_in_place(*pair) for pair in pairwise(history)]
     count = [*in_place, False].index(False)
     pieces = [_written_piece(node) for node in history[count + 1:]]
-    return count if len(set(pieces)) < len(pieces) and not any(in_place[count:]) else 0
+    is_looped = len(set(pieces)) < len(pieces) if pieces else sum(step > history[-1].position for step in solved) > 1
+    return count if is_looped and not any(in_place[count:]) else 0
 
 
 def _read_piece(record: Record) -> Path:

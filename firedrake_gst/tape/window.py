@@ -9,7 +9,7 @@ from pyadjoint import Tape
 
 from ..support.collector import without_full_collections
 from ..support.spaces import FIELDS, name_of
-from .ends import input_end, output_end, without_guess
+from .ends import End, input_end, is_simultaneous, output_end, without_guess
 from .graph import Graph
 from .notes import Note
 from .records import (
@@ -54,6 +54,21 @@ def following_from(nodes: Iterable[Node], records: list[Record]) -> set[Node]:
     return reached
 
 
+def _independent(graph: Graph, inputs: list[End]) -> set[Node]:
+    """Inputs that were computed from others before the start, as an older time level is copied from the state.
+
+    One that the model computes later, inside the window, stays linked, and its perturbation is added.
+    """
+    reached = following_from((end.node for end in inputs), graph.records) if len(inputs) > 1 else set()
+    found = set()
+    for end in inputs:
+        if end.node.producer is not None and not reached.isdisjoint(end.node.producer.dependencies()):
+            behind = {node for record in leading_to([end.node], graph.records) for node in record.dependencies()}
+            if all(is_simultaneous(graph, other, end) for other in inputs if other.node in behind):
+                found.add(end.node)
+    return found
+
+
 class Window:
     """The records through which the outputs depend on the inputs, in the order of the tape."""
 
@@ -69,7 +84,11 @@ class Window:
         self.upstream = leading_to((end.node for end in self.outputs), graph.records)
         self.inputs = [input_end(graph, given, self.upstream) for given in ic]
         self.inputs = [without_guess(graph, end, self.inputs, self.upstream) for end in self.inputs]
-        self.active = following_from((end.node for end in self.inputs), graph.records)
+        self.links = graph.records  # through which a perturbation may pass
+        if cut := _independent(graph, self.inputs):
+            self.links = [record for record in graph.records if record.output not in cut]
+            self.upstream = leading_to((end.node for end in self.outputs), self.links)
+        self.active = following_from((end.node for end in self.inputs), self.links)
         self.records = [record for record in self.upstream if not self.active.isdisjoint(record.dependencies())]
         self.steps = [record for record in self.records if not isinstance(record, (Selection, Combination, Numbers))]
         self._step_positions = [record.position for record in self.steps]

@@ -8,12 +8,13 @@ from numbers import Number, Real
 import firedrake as fd
 import numpy as np
 import ufl
-from pyadjoint import AdjFloat
+from pyadjoint import AdjFloat, get_working_tape
 from pyop2 import op2
 
 from ...support.forms import Symbolic, symbols
 from ...support.spaces import Field, is_real
 from ...tape.records import Numbers, Symbol
+from ..lines import users_line
 from ..recorder import Observed, recording_hook, run_as_record
 from ..watch import working_watch
 from .numbers import as_on_tape, remember
@@ -83,6 +84,8 @@ def _new_constant(original: Callable[..., None], new: fd.Constant, /, *args: obj
     original(new, *args, **kwargs)
     if not isinstance(args[0], (float, fd.Constant)) and _has_history(args[0]):
         new.assign(args[0])
+    else:
+        new.gst_birth = len(get_working_tape().get_blocks()), users_line()
 
 
 def _new_function(original: Callable[..., None], new: fd.Function, /, *args: object, **kwargs: object) -> None:

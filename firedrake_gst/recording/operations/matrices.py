@@ -43,7 +43,7 @@ def freeze(form: ufl.BaseForm, options: Mapping[str, Any], assemble: Callable[[]
     described, reads = bilinear(whole), symbols_behind(whole)  # before the tensor, which may be a term, is overwritten
     with stop_annotating():
         matrix = assemble()
-    if isinstance(matrix, fd.Matrix) and (matrix is not form or tensor is not None):
+    if (_has_entries(matrix) or _is_interpolation(form, matrix)) and (matrix is not form or tensor is not None):
         is_own_form = tensor is None or (isinstance(form, ufl.Form) and not is_added
                                          and BaseFormAssembler.preprocess_base_form(form).equals(matrix.a))
         contents = replace(_over_copies(described, reads, options.get("form_compiler_parameters")),
@@ -55,9 +55,14 @@ def freeze(form: ufl.BaseForm, options: Mapping[str, Any], assemble: Callable[[]
     return matrix
 
 
+def _is_interpolation(form: ufl.BaseForm, matrix: object) -> bool:
+    """Firedrake 2026.4 assembles one into a matrix that does not know its form."""
+    return isinstance(form, ufl.Interpolate) and isinstance(matrix, fd.AssembledMatrix)
+
+
 def contents_of(matrix: fd.MatrixBase) -> Contents:
     """Collective."""
-    if not isinstance(matrix, fd.Matrix):  # without entries it follows its coefficients
+    if not _has_entries(matrix):  # without entries it follows its coefficients
         return Contents(matrix.a if isinstance(matrix.a, ufl.Form) else None, bcs=list(matrix.bcs))
     contents, state = getattr(matrix, "gst_contents", (None, None))
     if anywhere(matrix.comm, state != matrix.petscmat.stateGet()):  # assembled before the recording, or changed since
@@ -70,6 +75,10 @@ def contents_of(matrix: fd.MatrixBase) -> Contents:
         matrix.gst_contents = contents, matrix.petscmat.stateGet()
     assert contents is not None
     return contents
+
+
+def _has_entries(matrix: object) -> bool:
+    return isinstance(matrix, fd.Matrix) or hasattr(matrix, "gst_contents")
 
 
 def form_of(matrix: fd.MatrixBase) -> ufl.Form | None:
@@ -127,7 +136,7 @@ def symbols_behind(*forms: Any) -> list[Symbol]:
     found: list[Symbol] = []
     for form in forms:
         if isinstance(form, fd.MatrixBase):
-            found += contents_of(form).copies.values() if isinstance(form, fd.Matrix) else symbols(form.a)
+            found += contents_of(form).copies.values() if _has_entries(form) else symbols(form.a)
         else:
             found += symbols_behind(*_operands(form)) if holds_matrix(form) else symbols(form)
     return list({id(symbol): symbol for symbol in found}.values())

@@ -55,8 +55,11 @@ def _values(original: Callable[[fd.Constant], Array], constant: fd.Constant) -> 
 
 def _clip(number: AdjFloat, least: Any = None, most: Any = None, out: Array | None = None, **options: Any) -> Any:
     """``numpy.clip`` looks for this method."""
-    clipped = np.clip(float(number), least, most, out=out, **options)
-    return number if not np.ndim(clipped) and clipped == number else clipped
+    if out is not None or options or np.ndim(least) or np.ndim(most):
+        return np.clip(float(number), least, most, out=out, **options)
+    for bound, limit in (least, np.maximum), (most, np.minimum):  # which are taped, so that a replay has the bounds too
+        number = number if bound is None else limit(number, bound if isinstance(bound, AdjFloat) else float(bound))
+    return number
 
 
 def _construct(original: Callable[..., None], new: OverloadedType, /, *args: Any, **kwargs: object) -> None:
