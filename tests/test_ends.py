@@ -1,4 +1,6 @@
 """Which values on the tape the input and the output are, and what an analysis leaves alone."""
+import re
+
 import numpy as np
 import pytest
 from cases import kinds, models, oracle
@@ -129,7 +131,7 @@ def test_the_unknown_of_the_time_step_starts_late_with_a_warning():
             solve(burgers_form(new, old) == 0, new, solver_parameters=TIGHT)
             old.assign(new)
     with pytest.warns(GSTWarning, match="only a Newton guess"):
-        compute_gst(new, old)
+        assert re.search(r"first used, at line \d+ of test_ends.py, and has 2 steps", str(compute_gst(new, old)))
 
 
 @pytest.mark.parametrize("is_stepped_itself", [True, False])

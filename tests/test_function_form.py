@@ -334,3 +334,4 @@ def test_a_field_that_is_only_noise_sets_no_scale(case):
     optimal = GSTSolver(L).solve()[0]
     expected = norm(Function(ic).assign(run(Function(ic).assign(ic + 1e-6*optimal.initial)) - run(ic)))/1e-6
     assert (optimal.sigma, perturbed_growth(L, optimal.initial, 1e-6)[-1]) == pytest.approx([expected]*2, rel=1e-4)
+    assert verify(L)

@@ -43,8 +43,9 @@ def verify(L: Propagator, step: float = 1e-4) -> Verification:
     def dot(first: Array, second: Array) -> float:
         return float(total(comm, first @ second))
 
-    direction = engine.test_direction()
-    tangent, final = engine.tangent(direction[None])[0], engine.states()[1]
+    start, final = engine.significant_states()
+    direction = engine.direction_at(start, final)
+    tangent = engine.tangent(direction[None])[0]
     # Each field of the output is measured against its own response, or against itself if it has none.
     responses = field_lengths(comm, target.fields, tangent)
     units, noise = np.zeros(target.size), Samples(target).noise(1)

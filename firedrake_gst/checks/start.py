@@ -30,6 +30,16 @@ def audit_start(trajectory: Trajectory) -> None:
             _warn_of_skipped_solve(window, end)
 
 
+def start_taken(window: Window) -> list[str]:
+    """A sentence, if the start was ours to choose."""
+    ends = [end for end in window.inputs if not is_pinned(end.given) and len(window.graph.history(end.node.owner)) > 1]
+    if not ends or not window.steps:
+        return []
+    count, line = len(window.steps), window.records[0].line
+    return [f"The window starts where {ends[0].name} is first used{f', at {line},' if line else ''} and has {count} "
+            f"step{'s'*(count > 1)}."]
+
+
 def _refuse_broken_chain(trajectory: Trajectory, end: End) -> None:
     """After a copy off the tape, the first value that the output depends on lies in the middle of the run."""
     window = trajectory.window
@@ -71,10 +81,9 @@ def _new_data(trajectory: Trajectory, start: Node, since: int) -> Node | None:
                 node.producer is None or (isinstance(node.producer, Overwrite) and node.position > since)):
             return node
     # After continue_annotation() alone, a write to a subset is taped as a write to the whole.
-    is_doubtful = isinstance(start.producer, (Combination, Selection)) and start.producer.line is None
-    if is_doubtful and start in trajectory.recorded and result_misfit(operation_of(start.producer, trajectory.context),
-                                                                      trajectory):
-        return start
+    write = start.producer
+    if isinstance(write, (Combination, Selection)) and write.line is None and start in trajectory.recorded:
+        return start if result_misfit(operation_of(write, trajectory.context), trajectory) else None
     return None
 
 

@@ -58,7 +58,14 @@ class Engine(ABC):
 
     def test_direction(self) -> Array:
         """A perturbation that is as large in each field as that field's own units suggest."""
-        return balanced_direction(self.source, self.target, self.tangent, *self.states())
+        return self.direction_at(*self.states())
+
+    def direction_at(self, start: Array, end: Array) -> Array:
+        return balanced_direction(self.source, self.target, self.tangent, start, end)
+
+    def significant_states(self) -> tuple[Array, Array]:
+        """With zero for the fields that are only noise, as the velocity of a fluid at rest is. It may cost a replay."""
+        return self.states()
 
     def replayed(self, perturbation: Array) -> Array:
         return self.perturbed(perturbation).response

@@ -12,6 +12,7 @@ from ..checks.held import held_fixed
 from ..checks.meshes import Coordinates
 from ..checks.recording import check_before_steps, check_steps
 from ..checks.reevaluation import warn_if_reevaluated
+from ..checks.start import start_taken
 from ..errors import GSTError, naming_step, underivable
 from ..solvers.store import Store
 from ..steps.context import Context
@@ -79,7 +80,7 @@ class Model:
                 raise
 
     def notes(self) -> list[str]:
-        return [self._checked_against, *held_fixed(self.window)]
+        return [*start_taken(self.window), self._checked_against, *held_fixed(self.window)]
 
     @without_full_collections()
     def _read_and_linearise(self, coordinates: Coordinates) -> None:

@@ -50,8 +50,11 @@ class PowerEngine(Engine):
     def require_whole_state(self, what: str) -> None:
         self.base.require_whole_state(what)
 
-    def test_direction(self) -> Array:
-        return self.base.test_direction()
+    def direction_at(self, start: Array, end: Array) -> Array:
+        return self.base.direction_at(start, end)
+
+    def significant_states(self) -> tuple[Array, Array]:
+        return self.base.significant_states()
 
     def replay_error(self) -> float:
         return self.base.replay_error()

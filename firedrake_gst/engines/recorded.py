@@ -79,12 +79,8 @@ class RecordedEngine(Engine):
         return float(np.max(field_lengths(comm, fields, replayed - recorded)/np.where(sizes > 0, sizes, np.inf)))
 
     def significant_states(self) -> tuple[Array, Array]:
-        """With zero for the fields that are only noise, as the velocity of a fluid at rest is. It costs a replay."""
         replayed = self._scale*_values(self.outputs, self.model.baseline)
         return without_noise(self.source, self.target, *self.states(), replayed)
-
-    def test_direction(self) -> Array:
-        return self.direction_at(*self.states())
 
     def direction_at(self, start: Array, end: Array) -> Array:
         allowed = 1 if self.model.doubtful is None else ~self.model.doubtful.mask

@@ -160,7 +160,7 @@ def _assembly(target: OverloadedType, form: ufl.BaseForm, note: Note | None) -> 
                                         options=options)
     if not _is_plain_sum(form):
         return None
-    return Assembly(target=target, reads=symbols(form), form=form, compiler_parameters=parameters, bcs=bcs)
+    return Assembly(target=target, reads=symbols(form), form=form, compiler_parameters=parameters, bcs=list(bcs))
 
 
 def _is_plain_sum(form: ufl.BaseForm) -> bool:
