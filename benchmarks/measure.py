@@ -19,7 +19,7 @@ from problems import PROBLEMS, annotation, timed
 from firedrake_gst import GSTError, Propagator, compute_gst, record
 
 problem, parts, memory = PROBLEMS[request["name"]], request["parts"], request.get("memory")
-OVERHEAD_ROUNDS = 15
+OVERHEAD_ROUNDS = 40
 
 
 def resident(field):

@@ -11,9 +11,12 @@ STACK = "firedrake_gst", "firedrake", "pyop2", "pyadjoint", "ufl", "petsctools",
 INSTALLED = tuple(sysconfig.get_path(name) + os.sep for name in ("stdlib", "purelib", "platlib"))
 
 
-def users_line() -> str:
-    """The innermost line that is neither ours, nor Firedrake's, nor that of an installed package."""
-    frame: FrameType | None = sys._getframe(1)
+def users_line(ours: int = 0) -> str:
+    """The innermost line that is neither ours, nor Firedrake's, nor that of an installed package.
+
+    So many frames above the caller's are known to be `ours`. Looking at a frame is what costs.
+    """
+    frame: FrameType | None = sys._getframe(1 + ours)
     while frame is not None:
         if name := script_name(frame.f_code.co_filename, frame.f_globals.get("__name__") or ""):
             return f"line {frame.f_lineno} of {name}"

@@ -14,9 +14,11 @@ from ..tape import adapter
 from ..tape.notes import Note, RecordBlock
 from ..tape.records import Record, Symbol
 from .hooks import Hook, Replacement, inside
+from .lines import users_line
 from .watch import working_watch
 
 T = TypeVar("T")
+HOOK_FRAMES = 3  # at the least: the replacement, its guard, and the hooked function
 
 
 def recording_hook(name: str, parameters: str, replacement: Replacement) -> Hook:
@@ -38,7 +40,7 @@ class Observed:
         self._targets, self._is_numbers = targets, is_numbers
         self._blocks, self._watch = get_working_tape().get_blocks(), working_watch()
         self._watch.look({id(symbol): symbol for symbol in (*reads, *targets)}.values())
-        self._note, self._start = self._watch.note(), len(self._blocks)
+        self._note, self._start = self._watch.note(users_line(HOOK_FRAMES)), len(self._blocks)
 
     def __enter__(self) -> Note:
         inside.depth += 1

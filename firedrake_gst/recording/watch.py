@@ -15,6 +15,7 @@ from pyadjoint import Tape, get_working_tape
 from pyop2 import op2
 from pyop2.types import DataCarrier
 
+from ..support.parallel import Array
 from ..tape import adapter
 from ..tape.notes import Literal, Note, Sighting
 from ..tape.records import Symbol
@@ -28,19 +29,17 @@ class Watched:
     address: Hashable
     number: int
     owner: Symbol
-    rows: int  # that this rank owns
+    owned: Array  # as ``data_ro`` gives it, whose checks would be much of the cost of watching a cheap step
     values: bytes
     is_numbers: bool  # the values are plain numbers, which no operation has computed
     write: str | None = None  # the line of a write that has not been noted yet
 
     def current(self) -> bytes:
-        """As ``data_ro`` gives them, whose checks would be much of the cost of watching a cheap step."""
-        return self.array._data[:self.rows].tobytes()
+        return self.owned.tobytes()
 
     def has_changed(self) -> bool:
         # Unlike ==, startswith compares with an array's bytes where they lie.
-        present = np.ascontiguousarray(self.array._data[:self.rows]).data
-        return self.write is not None or not self.values.startswith(present)
+        return self.write is not None or not self.values.startswith(np.ascontiguousarray(self.owned).data)
 
     def sighting(self, write: str | None = None, is_held: bool = False) -> Sighting:
         return Sighting(self.array, self.number, self.owner, np.frombuffer(self.values, self.array.dtype), write, is_held)
@@ -101,9 +100,9 @@ class Watch:
                 if is_held:
                     self._pending.append(watched.sighting(f"at {self._line}", is_held=True))
 
-    def note(self) -> Note:
+    def note(self, line: str | None = None) -> Note:
         """For the next block, with all that was seen since the last one."""
-        self._line = users_line()
+        self._line = line or users_line()
         sightings, self._pending = tuple(self._pending), []  # an empty tuple is nothing for the collector to visit
         literals, self.literals = self.literals, ()
         return Note(self._line, sightings, literals)
@@ -153,7 +152,7 @@ class Watch:
             yield self.arrays[id(array)]
 
     def _add(self, array: DataCarrier, address: Hashable, owner: Symbol) -> Watched:
-        watched = self._distinct[address] = Watched(array, address, len(self._distinct), owner, len(array.data_ro), b"",
+        watched = self._distinct[address] = Watched(array, address, len(self._distinct), owner, array.data_ro, b"",
                                                     not isinstance(array, op2.Dat))
         if self.observer is not None:
             self.observer.meet(watched)
