@@ -7,7 +7,7 @@ from cases import kinds, models, oracle
 from cases.models import TIGHT, burgers_form, line
 from firedrake import *
 from firedrake.adjoint import Control, ReducedFunctional, Tape, annotate_tape, set_working_tape, stop_annotating
-from helpers import EXPECTED, named, recorded, recording
+from helpers import EXPECTED, named, random_like, recorded, recording
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
 from firedrake_gst import GSTError, GSTSolver, GSTWarning, Propagator, compute_gst, record, snapshot
@@ -168,7 +168,9 @@ def test_inputs_that_were_made_from_each_other_are_independent(pin, spin_up):
         ic, before = [pin(f) for f in levels], oracle.values(levels)
         leapfrog(levels)
     matrix = oracle.jacobian(oracle.with_values(levels, before), leapfrog)
-    assert np.allclose(Propagator.between(ic, levels).to_dense(), matrix, atol=1e-8)
+    direction = random_like(levels)
+    assert np.allclose(oracle.values(Propagator.between(ic, levels).tlm(direction)), matrix @ oracle.values(direction),
+                       atol=1e-8)
 
 
 def test_a_later_snapshot_is_perturbed_on_top_of_an_earlier_one():
