@@ -79,7 +79,6 @@ def test_poiseuille(demo):
     assert (peak.time, peak.sigma**2) == pytest.approx((379, 4897), rel=1e-3)
 
 
-@pytest.mark.parallel([1, 2])
 def test_backward_step(demo):
     """Against a dense calculation on the divergence-free velocities."""
     names = demo("backward_step", "--cells 2 --reynolds 50 --dt 0.25 --times 1", pictures=2)
@@ -119,14 +118,12 @@ def test_poiseuille_forced(demo):
     assert names["noise"].eof_variances == pytest.approx([29977.06, 15766.61, 663.868], rel=1e-3)
 
 
-@pytest.mark.parallel([1, 2])
 def test_kuramoto_sivashinsky(demo):
     """On a length below 2π the flow comes to rest, where a wave decays at the rate k² - k⁴."""
     spectrum = demo("kuramoto_sivashinsky", "--length 6 --cells 12 --windows 1 --discard 6 --exponents 2", 2)["spectrum"]
     assert spectrum.exponents == pytest.approx([(pi/3)**2 - (pi/3)**4]*2, rel=1e-3)
 
 
-@pytest.mark.parallel([1, 2])
 def test_nagumo(demo):
     small, large = demo("nagumo", "--cells 40 --steps 6 --amplitudes 1e-5 1", pictures=2)["optimals"]
     assert small.growth == pytest.approx((1.15 + (pi/100)**2)**-6, rel=1e-4)

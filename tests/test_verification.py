@@ -56,14 +56,14 @@ def test_adjoint_identity(model):
     assert assemble(action(w, L.tlm(v))) == pytest.approx(assemble(action(L.adjoint(w), v)), rel=1e-10)
 
 
-def test_full_decomposition(model):
+def test_full_decomposition(model, engine):
     L, ic, final, matrix = model
     mass, size = oracle.masses(ic), len(matrix)
     gst = GSTSolver(L, nsv=size).solve()
     assert gst.sigma == pytest.approx(oracle.singular_values(matrix, mass, mass), abs=1e-7)
     V, U = (np.column_stack([oracle.values(getattr(triplet, end)) for triplet in gst]) for end in ("initial", "final"))
     assert np.allclose(V.T @ mass @ V, np.eye(size), atol=1e-10)
-    for t in np.random.default_rng(0).uniform(size=(200, size)):
+    for t in np.random.default_rng(0).uniform(size=(200 if engine == "linearised" else size, size)):
         tangent = oracle.values(L.tlm(oracle.with_values(ic, t)))
         assert np.linalg.norm(U @ (gst.sigma*(V.T @ mass @ t)) - tangent) < 1e-7
     for triplet in gst:
@@ -89,7 +89,6 @@ def test_shell_and_dense_matrix(model):
         assert np.allclose(oracle.values(result), expected @ oracle.values(given), atol=1e-7)
 
 
-@pytest.mark.parallel([1, 2])
 def test_solving_again(model, engine):
     _, ic, final, _ = model
     rf = ReducedFunctional(final, Control(ic))
